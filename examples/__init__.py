@@ -1,0 +1,1 @@
+"""Example models, and scripts that fit them."""
