@@ -1,0 +1,1 @@
+"""Speed, scaling and threading benchmarks. Run them from the root of the checkout."""
