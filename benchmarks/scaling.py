@@ -65,7 +65,7 @@ def _plot(points: list[_Point], path: Path) -> None:
     time_axes.set(xlabel="rows", ylabel="seconds per ESS, set-up included")
     time_axes.legend(frameon=False)
     memory_axes.semilogx(rows, [point.peak_megabytes for point in points], "o-")
-    memory_axes.set(xlabel="rows", ylabel="peak memory of the largest process (MB)")
+    memory_axes.set(xlabel="rows", ylabel="peak MB, largest process")
     memory_axes.set_ylim(0, 1.1 * max(point.peak_megabytes for point in points))
     figure.suptitle("PseudoMarginalMH on the paper's model, simulated data")
     path.parent.mkdir(parents=True, exist_ok=True)
