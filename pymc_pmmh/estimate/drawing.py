@@ -1,0 +1,195 @@
+"""The kernel that draws particles from the fitted importance distribution.
+
+By default a cell's N uniform numbers are evenly spaced from one random shift, in a random order.
+Each is uniform on its own, so the estimate is unbiased, and together they integrate a smooth
+conditional almost exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from pymc_pmmh.estimate.importance import LAW, Kind
+from pymc_pmmh.estimate.particles import ParticleLayout, UnitView, each_unit
+from pymc_pmmh.native import vector_math as vm
+from pymc_pmmh.native.builder import LANES, Function, Value
+from pymc_pmmh.native.jit import Kernel
+from pymc_pmmh.native.random import random_bits, uniform
+
+# Orders of the evenly spaced numbers to choose from; a power of two. Any set of them is exact.
+N_ORDERS = 64
+# Keeps a quantile finite when rounding puts a uniform number on 0 or 1.
+EDGE = 2.0**-53
+
+
+@cache
+def _orders(count: int) -> np.ndarray:
+    grid = np.tile(np.arange(count) / count, (N_ORDERS, 1))
+    shuffled = np.random.default_rng(count).permuted(grid, axis=1)
+    return np.pad(shuffled, ((0, 0), (0, -count % LANES))).ravel()
+
+
+def grid_arrays(layout: ParticleLayout) -> dict[str, np.ndarray]:
+    """Return the evenly spaced numbers for each unit's N."""
+    counts, which = np.unique(layout.counts, return_inverse=True)
+    grids = [_orders(int(count)) for count in counts]
+    starts = np.cumsum([0, *(grid.size for grid in grids)])
+    return {"grids": np.concatenate([np.empty(0), *grids]), "grid_start": starts[which]}
+
+
+class _Cell:
+    """Emits the draws of one cell of one unit."""
+
+    def __init__(self, code: Function, unit: UnitView, position: Value) -> None:
+        self.code, self.unit, self.position = code, unit, position
+        self.index = unit.first_cell + position
+        self.storage = unit.storage + position * unit.width
+
+    def __getitem__(self, field: str) -> Value:
+        assert LAW.names is not None
+        return self.code.array("laws")[self.index * len(LAW) + LAW.names.index(field)]
+
+    def _write(self, particle: Value, value: Value, real: Value, log_density: Value) -> None:
+        code = self.code
+        code.array("cells")[self.storage + particle] = value
+        code.array("reals")[self.storage + particle] = real
+        log_base, place = code.array("log_base"), self.unit.first + particle
+        log_base[place] = log_base.load(place) - log_density
+
+    def enumerate(self, stride: Value) -> Value:
+        """List the cell's values, each `stride` times in a row, and return how many there are."""
+        code, low = self.code, self["low"]
+        n_values = self["high"] - low + 1.0
+        with code.loop(0, self.unit.width, LANES) as particle:
+            turn = (_numbers(particle) / stride).intrinsic("floor")
+            value = low + turn - n_values * (turn / n_values).intrinsic("floor")
+            self._write(particle, value, value, code.constant(0.0))
+        return n_values
+
+    def from_table(self, uniforms: Callable[[Value], Value]) -> None:
+        """Invert the table's distribution function."""
+        code, tables = self.code, self.code.array("tables")
+        first, last = (code.integers("table_start")[self.index + end] for end in (0, 1))
+        with code.loop(0, self.unit.width, LANES) as particle:
+            left = code.variable(uniforms(particle) - tables[first])
+            value = code.variable(self["low"], wide=True)
+            probability = code.variable(tables[first], wide=True)
+            with code.loop(first + 1, last) as entry:
+                further, share = left.get() >= 0.0, tables[entry]
+                value.add(further.select(1.0, 0.0))
+                probability.set(further.select(share, probability.get()))
+                left.add(-share)
+            self._write(particle, value.get(), value.get(), vm.log(probability.get()))
+
+    def from_mixture(self, uniforms: Callable[[Value], Value]) -> None:
+        """Share the unit interval among the low bound, the wide law, the logistic and the high."""
+        code = self.code
+        low_share, high_share = self["low_share"], self["high_share"]
+        wide_share = self["wide_share"] * (1.0 - low_share - high_share)
+        narrow_share = 1.0 - low_share - high_share - wide_share
+        scale, wide_scale, wide_location = self["scale"], self["wide_scale"], self["wide_location"]
+        with code.loop(0, self.unit.width, LANES) as particle:
+            number = uniforms(particle)
+            at_low, at_high = number < low_share, number > 1.0 - high_share
+            is_wide = ~at_low & (number < low_share + wide_share)
+            begin = is_wide.select(low_share, low_share + wide_share)
+            begin = at_low.select(0.0, at_high.select(1.0 - high_share, begin))
+            share = is_wide.select(wide_share, narrow_share)
+            share = at_low.select(low_share, at_high.select(high_share, share))
+            rank = vm.minimum(vm.maximum((number - begin) / share, EDGE), 1.0 - EDGE)
+            # On a bound, the real number is a spare that only later cells and the fit look at.
+            centre, signed = self._centre(particle), 2.0 * rank - 1.0
+            ratio = is_wide.select(signed, rank) / (1.0 - is_wide.select(abs(signed), rank))
+            real = is_wide.select(
+                wide_location + wide_scale * ratio, centre + scale * vm.log(ratio)
+            )
+            tail = vm.exp(-abs(real - centre) / scale)
+            reach = wide_scale + abs(real - wide_location)
+            density = narrow_share * tail / (scale * (1.0 + tail) * (1.0 + tail))
+            density = density + 0.5 * wide_share * wide_scale / (reach * reach)
+            value, log_slope = self._from_real_line(real)
+            on_bound = at_low | at_high
+            value = at_low.select(self["low"], at_high.select(self["high"], value))
+            log_density = vm.log(on_bound.select(share, density)) - on_bound.select(0.0, log_slope)
+            self._write(particle, value, real, log_density)
+
+    def _centre(self, particle: Value) -> Value:
+        code, unit = self.code, self.unit
+        centre = code.variable(self["location"], wide=True)
+        with code.loop(0, self.position) as earlier:
+            slope = code.array("slopes")[code.integers("slope_start")[self.index] + earlier]
+            centre.add(
+                slope * code.array("reals").load(unit.storage + earlier * unit.width + particle)
+            )
+        return centre.get()
+
+    def _from_real_line(self, real: Value) -> tuple[Value, Value]:
+        """Return the cell's value, and the log of its slope in the real number."""
+        code, kind = self.code, self["kind"]
+        value, log_slope = code.variable(real), code.variable(0.0, wide=True)
+        with code.when(kind.equals(Kind.LOWER) | kind.equals(Kind.UPPER)):
+            value.set(self["origin"] + self["extent"] * vm.exp(real))
+            log_slope.set(real)
+        with code.when(kind.equals(Kind.BOTH)):
+            value.set(self["origin"] + self["extent"] * vm.sigmoid(real))
+            log_slope.set(vm.log(self["extent"]) + real - 2.0 * vm.softplus(real))
+        whole = vm.minimum(value.get().intrinsic("floor"), self["high"])
+        return self["discrete"].as_boolean().select(whole, value.get()), log_slope.get()
+
+
+def _numbers(particle: Value) -> Value:
+    return particle.as_float() + particle.function.constant(range(LANES))
+
+
+@cache
+def draw_kernel(*, stratified: bool) -> Kernel:
+    """Fill ``cells``, ``log_base`` and ``reals``, the cells on the real line.
+
+    If not `stratified`, ``reals`` must hold the uniform numbers on entry, and ``given`` cells are
+    left for the caller to draw and to weigh.
+    """
+    code = Function()
+    with each_unit(code) as unit:
+        count = code.integers("counts")[unit.index].as_float()
+        is_exact = code.integers("exact")[unit.index].as_boolean()
+        base = is_exact.select(0.0, -vm.log(count))
+        with code.loop(0, unit.width, LANES) as particle:
+            is_real = _numbers(particle) < count
+            code.array("log_base")[unit.first + particle] = is_real.select(base, -math.inf)
+        stride = code.variable(1.0)
+        with code.loop(0, unit.size) as position:
+            cell = _Cell(code, unit, position)
+            uniforms = _evenly_spaced(cell) if stratified else _prefilled(cell)
+            kind = (
+                cell["kind"]
+                if stratified
+                else cell["given"].as_boolean().select(math.nan, cell["kind"])
+            )
+            with code.when(is_exact):
+                stride.set(stride.get() * cell.enumerate(stride.get()))
+            with code.when(~is_exact & kind.equals(Kind.TABLE)):
+                cell.from_table(uniforms)
+            with code.when(kind < Kind.TABLE):
+                cell.from_mixture(uniforms)
+    return Kernel.of(code)
+
+
+def _prefilled(cell: _Cell) -> Callable[[Value], Value]:
+    return lambda particle: cell.code.array("reals").load(cell.storage + particle)
+
+
+def _evenly_spaced(cell: _Cell) -> Callable[[Value], Value]:
+    code, unit = cell.code, cell.unit
+    bits = random_bits(code.integers("seeds")[0], cell.index)
+    shift = uniform(bits)
+    grid = code.integers("grid_start")[unit.index] + (bits & (N_ORDERS - 1)) * unit.width
+
+    def uniforms(particle: Value) -> Value:
+        shifted = code.array("grids").load(grid + particle) + shift
+        return shifted - shifted.intrinsic("floor")
+
+    return uniforms

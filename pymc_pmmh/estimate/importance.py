@@ -1,0 +1,153 @@
+"""The fitted importance distribution: one simple law per cell, given the unit's earlier cells.
+
+A cell with few values has a table of probabilities. Any other cell is mapped to the real line by
+its bounds, a count after spreading each value over the interval up to the next. There it follows a
+logistic law, centred on a linear function of the earlier cells, with a small share of a wide law
+whose tails fall as a square, which bounds the weights. A bound that carries mass gets its own share.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_pmmh.program import Program
+
+# Discrete cells with at most this many values get a table.
+MAX_TABLE_SIZE = 128
+# The wide laws' share, divided among a unit's cells.
+WIDE_SHARE = 0.04
+# A logistic law's scale for a standard deviation of one.
+LOGISTIC_SCALE = math.sqrt(3) / math.pi
+# The share that a bound with mass starts from.
+INITIAL_BOUND_SHARE = 0.2
+
+
+class Kind(IntEnum):
+    """How a cell is drawn. The values up to `BOTH` name its bounds."""
+
+    UNBOUNDED = 0
+    LOWER = 1
+    UPPER = 2
+    BOTH = 3
+    TABLE = 4
+
+
+#: A cell's law. `origin` and `extent` map the real line to the values between the bounds.
+LAW = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            *("kind", "given", "discrete", "low", "high", "origin", "extent", "location", "scale"),
+            *("wide_location", "wide_scale", "wide_share", "low_share", "high_share"),
+        )
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Importance:
+    """The laws of all cells, in the order of `Units.cells`.
+
+    Cell c has its probabilities from ``table_start[c]`` on in `tables`, and a slope for each earlier
+    cell of its unit from ``slope_start[c]`` on in `slopes`. `least_wide_scale` comes from the
+    observed values of its column.
+    """
+
+    laws: np.ndarray
+    tables: np.ndarray
+    table_start: np.ndarray
+    slopes: np.ndarray
+    slope_start: np.ndarray
+    least_wide_scale: np.ndarray
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The arguments of the drawing kernel."""
+        return {
+            "laws": self.laws.view(np.float64),
+            "tables": self.tables,
+            "table_start": self.table_start,
+            "slopes": self.slopes,
+            "slope_start": self.slope_start,
+        }
+
+    def n_combinations(self, unit_start: np.ndarray) -> np.ndarray:
+        """Count the values that each unit can take; infinite unless all its cells have tables."""
+        choices = np.where(self.laws["kind"] == Kind.TABLE, np.diff(self.table_start), np.inf)
+        return np.multiply.reduceat(choices, unit_start[:-1])
+
+
+def _offsets(lengths: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def initial_importance(
+    program: Program, start: np.ndarray, given: np.ndarray | bool = False
+) -> Importance:
+    """Spread each cell like the observed values of its column, or else around its start.
+
+    `given` marks the cells that the user's own distributions will draw. No law leans on them.
+    """
+    support, units = program.support, program.units
+    laws = np.zeros(start.size, dtype=LAW)
+    low, high, discrete = support.low, support.high, support.discrete
+    has_table = discrete & (high - low < MAX_TABLE_SIZE)
+    laws["kind"] = np.where(has_table, Kind.TABLE, np.isfinite(low) + 2 * np.isfinite(high))
+    laws["given"] = given
+    laws["discrete"], laws["low"], laws["high"] = discrete, low, high
+    # A count's least value has a share of its own, for the spike of a zero-inflated variable.
+    is_count = discrete & np.isfinite(low) & ~has_table
+    laws["low_share"] = INITIAL_BOUND_SHARE * (support.mass_at_low | is_count)
+    laws["high_share"] = INITIAL_BOUND_SHARE * support.mass_at_high
+    first, last = low + is_count, high + discrete
+    laws["origin"] = np.where(np.isfinite(low), first, np.where(np.isfinite(high), last, 0.0))
+    laws["extent"] = np.where(
+        np.isfinite(high), np.where(np.isfinite(low), last - first, -1.0), 1.0
+    )
+    laws["wide_share"] = WIDE_SHARE / units.sizes[units.unit_of_cell]
+    laws["location"] = np.nan_to_num(_to_real_line(start, laws), posinf=0.0, neginf=0.0)
+    laws["wide_scale"] = 1.0
+    least_wide_scale = np.zeros(start.size)
+    for column in program.columns:
+        seen = _to_real_line(column.observed, laws[column.cells[:1]])
+        seen = seen[np.isfinite(seen)]
+        if seen.size:
+            laws["location"][column.cells] = seen.mean()
+        if seen.size and np.ptp(seen) > 0:
+            laws["wide_scale"][column.cells] = least_wide_scale[column.cells] = seen.std()
+    laws["wide_location"], laws["scale"] = laws["location"], laws["wide_scale"]
+    laws = laws[units.cells]
+    n_values = np.where(laws["kind"] == Kind.TABLE, laws["high"] - laws["low"] + 1, 0).astype(int)
+    slope_start = _offsets(units.position_of_cell[units.cells])
+    return Importance(
+        laws,
+        1.0 / np.repeat(n_values, n_values),
+        _offsets(n_values),
+        np.zeros(slope_start[-1]),
+        slope_start,
+        least_wide_scale[units.cells],
+    )
+
+
+def focus(importance: Importance, start: np.ndarray, cells: np.ndarray, width: float) -> Importance:
+    """Narrow the laws of some cells to their start. Both arrays are in the order of the laws."""
+    laws, slopes = importance.laws.copy(), importance.slopes.copy()
+    real = _to_real_line(start, laws)
+    cells = cells & np.isfinite(real)
+    laws["location"][cells] = real[cells]
+    laws["scale"][cells] = width * np.maximum(np.abs(real[cells]), 1.0)
+    slopes[np.repeat(cells, np.diff(importance.slope_start))] = 0.0
+    return replace(importance, laws=laws, slopes=slopes)
+
+
+def _to_real_line(values: np.ndarray, laws: np.ndarray) -> np.ndarray:
+    scaled = (values + 0.5 * laws["discrete"] - laws["origin"]) / laws["extent"]
+    kind = laws["kind"]
+    with np.errstate(all="ignore"):
+        cases = [kind == Kind.BOTH, (kind == Kind.LOWER) | (kind == Kind.UPPER)]
+        return np.select(cases, [logit(scaled), np.log(scaled)], scaled)

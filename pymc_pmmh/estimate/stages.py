@@ -1,0 +1,99 @@
+"""Fill the value vector from the parameters, and pass its adjoints back to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import groupby
+from math import prod
+
+import numpy as np
+
+from pymc_pmmh.estimate.compiled import CompiledProgram
+from pymc_pmmh.expression import OPERATIONS
+from pymc_pmmh.native.jit import Batch, Call
+from pymc_pmmh.program import BlackBoxStage, ReductionStage, StoreStage
+
+
+class Stages:
+    """Runs a program's stages on the given vectors, in place."""
+
+    def __init__(self, compiled: CompiledProgram, values: np.ndarray, adjoints: np.ndarray) -> None:
+        self._values, self._adjoints = values, adjoints
+        forward: list[Call | Callable[[], None]] = []
+        backward: list[Call | Callable[[], None]] = []
+        for stage in compiled.program.stages:
+            if isinstance(stage, StoreStage):
+                sweep = compiled.stores[stage.offset]
+                arrays = {
+                    "values": values,
+                    "adjoints": adjoints,
+                    "stored": values[stage.offset :],
+                    "stored_adjoints": adjoints[stage.offset :],
+                }
+                forward.append(sweep.forward.bind(0, sweep.size, arrays, sweep.columns))
+                if sweep.backward is not None:
+                    backward.append(sweep.backward.bind(0, sweep.size, arrays, sweep.columns))
+            elif isinstance(stage, BlackBoxStage):
+                forward.append(partial(self._run_box, stage))
+                backward.append(partial(self._pull_back_box, stage))
+            else:
+                forward.append(partial(self._reduce, stage))
+                backward.append(partial(self._pull_back_reduction, stage))
+        self._forward, self._backward = _batched(forward), _batched(backward[::-1])
+
+    def forward(self) -> None:
+        """Compute every stage."""
+        for run in self._forward:
+            run()
+
+    def backward(self) -> None:
+        """Move every stage's adjoints to its inputs."""
+        for run in self._backward:
+            run()
+
+    @staticmethod
+    def _outputs(stage: BlackBoxStage, vector: np.ndarray) -> list[np.ndarray]:
+        views, offset = [], stage.offset
+        for shape in stage.shapes:
+            views.append(vector[offset : offset + prod(shape)].reshape(shape))
+            offset += prod(shape)
+        return views
+
+    def _run_box(self, stage: BlackBoxStage) -> None:
+        results = stage.box([self._values[indices] for indices in stage.inputs])
+        for position, view in enumerate(self._outputs(stage, self._values)):
+            view[...] = np.nan if results is None else np.reshape(results[position], view.shape)
+
+    def _pull_back_box(self, stage: BlackBoxStage) -> None:
+        inputs = [self._values[indices] for indices in stage.inputs]
+        slopes = stage.box.pull_back(inputs, self._outputs(stage, self._adjoints))
+        for position, slope in zip(stage.box.sloped_inputs, slopes or (), strict=False):
+            np.add.at(self._adjoints, stage.inputs[position], slope)
+
+    def _reduce(self, stage: ReductionStage) -> None:
+        ufunc: np.ufunc = OPERATIONS[stage.operation]  # type: ignore[assignment]
+        span = slice(stage.offset, stage.offset + len(stage.members))
+        self._values[span] = ufunc.reduce(self._values[stage.members], axis=1)
+
+    def _pull_back_reduction(self, stage: ReductionStage) -> None:
+        span = slice(stage.offset, stage.offset + len(stage.members))
+        members, result = self._values[stage.members], self._values[span, None]
+        if stage.operation == "add":
+            slopes = np.ones(members.shape)
+        elif stage.operation == "multiply":
+            slopes = np.nan_to_num(result / members)
+        elif stage.operation == "logaddexp":
+            slopes = np.exp(members - result)
+        elif stage.operation in ("maximum", "minimum"):
+            slopes = (members == result) / (members == result).sum(axis=1, keepdims=True)
+        else:
+            return
+        np.add.at(self._adjoints, stage.members, slopes * self._adjoints[span, None])
+
+
+def _batched(steps: list[Call | Callable[[], None]]) -> list[Callable[[], None]]:
+    runs: list[Callable[[], None]] = []
+    for is_native, group in groupby(steps, key=lambda step: isinstance(step, Call)):
+        runs.extend([Batch(group)] if is_native else group)  # type: ignore[arg-type]
+    return runs

@@ -1,0 +1,176 @@
+"""Evaluate PyTensor graphs node by node, which needs no compilation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pymc.logprob.utils import CheckParameterValue, ParameterValueError
+from pytensor import scalar
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+
+Runner = Callable[..., Sequence[Any]]
+
+
+def runner(node: Apply) -> Runner:
+    """Return a function from a node's input values to its output values."""
+    op = node.op
+    if isinstance(op, AllocEmpty):
+        return lambda *shape: [np.zeros(shape, dtype=op.dtype)]
+    if isinstance(op, CheckParameterValue):
+        return lambda x, *valid: [x if all(valid) else np.full(np.shape(x), -np.inf)]
+    if isinstance(op, OpFromGraph):
+        return Interpreter(op.inner_inputs, op.inner_outputs)
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar.Cast | scalar.Identity):
+        return lambda x: [np.asarray(x).astype(node.outputs[0].type.dtype)]
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar.Second):
+        return lambda x, y: [np.broadcast_arrays(x, y)[1]]
+    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+        return _compiled(node)
+    if isinstance(op, Blockwise):
+        return _blockwise(node)
+
+    def perform(*inputs: Any) -> list[Any]:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, list(inputs), storage)
+        return [slot[0] for slot in storage]
+
+    return perform
+
+
+def _compiled(node: Apply) -> Runner:
+    inputs = [variable.type() for variable in node.inputs]
+    outputs = node.clone_with_new_inputs(inputs).outputs
+    return pytensor.function(inputs, outputs, on_unused_input="ignore")
+
+
+def _blockwise(node: Apply) -> Runner:
+    """Loop over the batch directly: the op's own loop costs more to set up than a small solve."""
+    core = runner(node.op._create_dummy_core_node(node.inputs))
+    batch_ndim = node.op.batch_ndim(node)
+
+    def perform(*inputs: np.ndarray) -> list[np.ndarray]:
+        batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in inputs))
+        if 0 in batch:
+            return list(_compiled(node)(*inputs))
+        spread = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in inputs]
+        results = [core(*(np.array(x[index]) for x in spread)) for index in np.ndindex(batch)]
+        return [
+            np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)
+        ]
+
+    return perform
+
+
+def leaf_value(variable: Variable) -> Any:
+    """Return the value of a constant or of a shared variable."""
+    return variable.data if isinstance(variable, Constant) else variable.get_value()  # type: ignore[attr-defined]
+
+
+class Interpreter:
+    """A function from the values of `inputs` to those of `outputs`."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        nodes = list(toposort(self._outputs, blockers=self._inputs))
+        self._steps = [(node, runner(node)) for node in nodes]
+        read = {x for node in nodes for x in node.inputs} | set(outputs)
+        self._leaves = {x: leaf_value(x) for x in read - set(inputs) if x.owner is None}
+
+    def __reduce__(self) -> tuple:
+        return Interpreter, (self._inputs, self._outputs)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        values = {**self._leaves, **dict(zip(self._inputs, inputs, strict=True))}
+        with np.errstate(all="ignore"):
+            for node, run in self._steps:
+                results = run(*(values[x] for x in node.inputs))
+                values.update(zip(node.outputs, results, strict=True))
+        return [values[x] for x in self._outputs]
+
+
+def evaluate(outputs: Sequence[Variable], values: Mapping[Variable, Any]) -> list[Any]:
+    """Evaluate a graph once."""
+    return Interpreter(list(values), outputs)(*values.values())
+
+
+class BlackBox:
+    """A piece of graph that is run as it is, on float arrays, with its gradient if it has one.
+
+    Parameters
+    ----------
+    inputs, outputs
+        The piece's ends.
+    sloped
+        For each input, whether it moves with the parameters.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], sloped: Sequence[bool]
+    ) -> None:
+        self._dtypes = [x.type.dtype for x in inputs]
+        self._forward = Interpreter(inputs, outputs)
+        self.sloped_inputs = [i for i, x in enumerate(inputs) if sloped[i] and _is_float(x)]
+        self._sloped_outputs = [i for i, y in enumerate(outputs) if _is_float(y)]
+        if not self._sloped_outputs:
+            self.sloped_inputs = []
+        self._backward: Interpreter | None = None
+        self._seed_dtypes = [outputs[i].type.dtype for i in self._sloped_outputs]
+        if self.sloped_inputs:
+            seeds = {outputs[i]: outputs[i].type() for i in self._sloped_outputs}
+            try:
+                slopes = pytensor.grad(
+                    None,
+                    [inputs[i] for i in self.sloped_inputs],
+                    known_grads=seeds,
+                    disconnected_inputs="ignore",
+                    return_disconnected="zero",
+                )
+            except (NotImplementedError, TypeError, AttributeError):
+                return  # The ways in which PyTensor says that an op has no gradient.
+            self._backward = Interpreter([*inputs, *seeds.values()], slopes)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether `pull_back` gives all the slopes that are needed."""
+        return self._backward is not None or not self.sloped_inputs
+
+    def _typed(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [np.asarray(x, dtype=dtype) for x, dtype in zip(inputs, self._dtypes, strict=True)]
+
+    def __call__(self, inputs: Sequence[np.ndarray]) -> list[Any] | None:
+        """Return the outputs, or None where the inputs are outside the piece's domain."""
+        return _guarded(self._forward, self._typed(inputs))
+
+    def pull_back(
+        self, inputs: Sequence[np.ndarray], adjoints: Sequence[np.ndarray]
+    ) -> list[Any] | None:
+        """Return the adjoints of the `sloped_inputs`, given those of all outputs."""
+        if self._backward is None:
+            return None
+        pairs = zip(self._sloped_outputs, self._seed_dtypes, strict=True)
+        seeds = [np.asarray(adjoints[i], dtype=dtype) for i, dtype in pairs]
+        return _guarded(self._backward, [*self._typed(inputs), *seeds])
+
+
+def _is_float(variable: Variable) -> bool:
+    return str(variable.type.dtype).startswith("float")
+
+
+def _guarded(function: Interpreter, inputs: Sequence[np.ndarray]) -> list[Any] | None:
+    try:
+        return function(*inputs)
+    except (np.linalg.LinAlgError, ParameterValueError):
+        return None
+    except (ValueError, ArithmeticError):
+        if all(np.isfinite(x).all() for x in inputs):
+            raise
+        return None

@@ -1,0 +1,6 @@
+def check_importance(x):
+    pass
+
+
+def read_importance(*a):
+    return None

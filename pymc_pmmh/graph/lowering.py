@@ -1,0 +1,185 @@
+"""Turn references into row-wise expressions, and into stages for what is computed beforehand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_pmmh.expression import ABSENT, Expression, Expressions, digest
+from pymc_pmmh.graph import elements as el
+from pymc_pmmh.program import BlackBoxStage, ReductionStage, Stage, StoreStage
+
+# A parameter-only result is stored once if at least this many rows read each element of it.
+MIN_REUSE = 4
+# Reductions are written out up to these lengths. Longer ones run as a stage or couple their cells.
+MAX_UNROLLED = 128
+MAX_UNROLLED_ON_CELLS = 2048
+# One element can read this many cells directly; see `units.MAX_UNIT_CELLS`.
+MAX_CELLS_PER_REDUCTION = 256
+# Stages start on a multiple of the widest vector, since kernels write whole vectors.
+STAGE_ALIGNMENT = 8
+
+
+class CouplingError(Exception):
+    """Missing cells pass through an operation that can't be followed row by row."""
+
+    def __init__(self, source: Variable, cause: str) -> None:
+        super().__init__(cause)
+        self.source, self.cause = source, cause
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The rows that come from one source, and their expression."""
+
+    rows: np.ndarray
+    expression: Expression
+
+
+class Lowering:
+    """Collects the stages that the expressions it returns rely on.
+
+    Parameters
+    ----------
+    elements
+        The nodes that references point into.
+    n_values
+        The length of the value vector before any stage is added.
+    """
+
+    def __init__(self, elements: el.Elements, n_values: int) -> None:
+        self.build = Expressions()
+        self.stages: list[Stage] = []
+        self.n_values = n_values
+        self._elements = elements
+        self._expressions: dict[bytes, Expression] = {}
+        self._stored: dict[bytes, int] = {}
+        self._offsets: dict[el.Node, int] = {}
+
+    def expression(self, references: np.ndarray) -> Expression:
+        """Return the expression of a vector of references. `ABSENT` rows may get any value."""
+        key = digest(references)
+        if key not in self._expressions:
+            used = references != ABSENT
+            *others, last = self._parts(references, used)
+            result = last.expression
+            for part in others:
+                mask = self.build.data(part.rows, used)
+                result = self.build.apply("select", mask, part.expression, result)
+            self._expressions[key] = result
+        return self._expressions[key]
+
+    def _parts(self, references: np.ndarray, used: np.ndarray) -> Iterator[_Part]:
+        numbers, where = el.node_numbers(references), el.positions(references)
+        data = np.zeros(references.size)
+        is_data = np.zeros(references.size, dtype=bool)
+        values, cells = np.full((2, references.size), ABSENT)
+        for number in np.flatnonzero(np.bincount(numbers + 1)[1:]):
+            node, rows = self._elements.nodes[number], numbers == number
+            if isinstance(node, el.Known):
+                data[rows] = node.numbers[where[rows]]
+                is_data |= rows
+            elif isinstance(node, el.Input):
+                (cells if node.is_cell else values)[rows] = node.offset + where[rows]
+            elif (stored := self._as_values(node, references[rows], references.size)) is not None:
+                values[rows] = stored
+            else:
+                yield _Part(rows, self._expand(node, np.where(rows, where, 0), rows))
+        if (cells != ABSENT).any():
+            yield _Part(cells != ABSENT, self.build.cell(cells))
+        if (values != ABSENT).any():
+            yield _Part(values != ABSENT, self.build.value(values))
+        if is_data.any():
+            yield _Part(is_data, self.build.data(data, is_data))
+
+    def _expand(self, node: el.Node, where: np.ndarray, rows: np.ndarray) -> Expression:
+        def lower(references: np.ndarray) -> Expression:
+            return self.expression(np.where(rows, references, ABSENT))
+
+        if isinstance(node, el.Elementwise):
+            arguments = (lower(node.argument(i, where)) for i in range(len(node.arguments)))
+            return self.build.apply(node.operation, *arguments)
+        if isinstance(node, el.Reduction):
+            return self.build.combine(node.operation, [lower(x[where]) for x in node.members.T])
+        assert isinstance(node, el.Lookup)
+        code, base = lower(node.code[where]), node.base[where]
+        result = self.build.data(np.nan)
+        if code.is_known:
+            valid = (code.payload >= 0) & (code.payload < node.offsets.size)
+            chosen = lower(
+                node.table[base + node.offsets[np.where(valid, code.payload, 0).astype(int)]]
+            )
+            return self.build.apply("select", self.build.data(valid), chosen, result)
+        for choice, offset in enumerate(node.offsets):
+            hit = self.build.apply("equal", code, self.build.data(choice))
+            result = self.build.apply("select", hit, lower(node.table[base + offset]), result)
+        return result
+
+    def _as_values(self, node: el.Node, references: np.ndarray, n_rows: int) -> np.ndarray | None:
+        """Return where a stage leaves these elements, or None if they are better computed inline."""
+        on_cells, where = el.reads_cells(references).any(), el.positions(references)
+        if isinstance(node, el.Opaque):
+            if on_cells:
+                name = node.source.owner.op if node.source.owner else node.source
+                raise CouplingError(node.source, f"they pass through {name}, which may mix rows")
+            return self._black_box(node) + where
+        if isinstance(node, el.Reduction) and node.members.shape[1] > MAX_UNROLLED:
+            if not on_cells:
+                return self._long_reduction(node, where)
+            n_cells = el.reads_cells(node.members).sum(axis=1).max()
+            if node.members.shape[1] > MAX_UNROLLED_ON_CELLS or n_cells > MAX_CELLS_PER_REDUCTION:
+                raise CouplingError(
+                    node.source, "a sum, mean or other reduction runs over all rows"
+                )
+        if on_cells or n_rows < 2 * MIN_REUSE:
+            return None
+        distinct = np.flatnonzero(np.bincount(where))
+        if distinct.size == 1 or distinct.size * MIN_REUSE > references.size:
+            return None
+        rank = np.searchsorted(distinct, where)
+        unique = np.empty_like(distinct)
+        unique[rank] = references
+        if self.expression(unique).is_known:
+            return None
+        return self._store(unique) + rank
+
+    def _allocate(self, size: int) -> int:
+        offset = self.n_values
+        self.n_values += -(-size // STAGE_ALIGNMENT) * STAGE_ALIGNMENT
+        return offset
+
+    def _store(self, references: np.ndarray) -> int:
+        key = digest(references)
+        if key not in self._stored:
+            expression = self.expression(references)
+            self._stored[key] = self._allocate(references.size)
+            self.stages.append(StoreStage(expression, self._stored[key], references.size))
+        return self._stored[key]
+
+    def _locate(self, tensor: np.ndarray) -> np.ndarray:
+        """Return a tensor's indices in the value vector, storing it there if need be."""
+        if tensor.size == 0:
+            return tensor
+        expression = self.expression(tensor.ravel())
+        if expression.operation == "value":
+            return np.broadcast_to(expression.payload, tensor.size).reshape(tensor.shape)
+        return self._store(tensor.ravel()) + np.arange(tensor.size).reshape(tensor.shape)
+
+    def _black_box(self, node: el.Opaque) -> int:
+        if node not in self._offsets:
+            inputs = tuple(self._locate(tensor) for tensor in node.inputs)
+            self._offsets[node] = self._allocate(sum(prod(shape) for shape in node.shapes))
+            self.stages.append(BlackBoxStage(node.box, inputs, node.shapes, self._offsets[node]))
+        return self._offsets[node]
+
+    def _long_reduction(self, node: el.Reduction, where: np.ndarray) -> np.ndarray:
+        free = ~el.reads_cells(node.members).any(axis=1)
+        if node not in self._offsets:
+            members = self._locate(node.members[free])
+            self._offsets[node] = self._allocate(len(members))
+            self.stages.append(ReductionStage(node.operation, members, self._offsets[node]))
+        return self._offsets[node] + (np.cumsum(free) - 1)[where]

@@ -1,0 +1,130 @@
+"""The parameter move of one chain: which kernel, with which metric and step size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_pmmh.mcmc.metric import Metric, match_draws
+from pymc_pmmh.mcmc.nuts import MAX_DEPTH, nuts_move
+from pymc_pmmh.mcmc.random_walk import random_walk_move
+from pymc_pmmh.mcmc.split import ANGLES, split_move
+from pymc_pmmh.mcmc.state import Density, Move, State
+
+NUTS_ACCEPTANCE, SPLIT_ACCEPTANCE, WALK_ACCEPTANCE = 0.85, 0.9, 0.25
+# Split steps serve while no whitened force departs from the Gaussian's by a larger variance.
+MAX_SPLIT_RESIDUAL = 0.15
+MIN_SPLIT_STEP = 0.3
+# Trees are shallower until the metric has seen a few draws.
+EARLY_DEPTH = 7
+
+
+@dataclass
+class StepSize:
+    """A step size that seeks a target acceptance rate by stochastic approximation."""
+
+    value: float
+    target: float
+    limits: tuple[float, float]
+    count: int = 0
+    log_average: float = 0.0
+
+    def update(self, acceptance: float) -> None:
+        """Learn from one move."""
+        self.count += 1
+        # The gain fades slowly, and the average forgets early values.
+        moved = self.value * math.exp(3.0 * (acceptance - self.target) / (self.count + 4) ** 0.6)
+        self.value = min(max(moved, self.limits[0]), self.limits[1])
+        self.log_average += (math.log(self.value) - self.log_average) * self.count**-0.75
+
+    def settle(self) -> None:
+        """Take the average so far, and be ready to learn anew."""
+        if self.count:
+            self.value, self.count = math.exp(self.log_average), 0
+
+
+class HamiltonianMover:
+    """Split steps where the posterior is close to Gaussian, and NUTS elsewhere."""
+
+    needs_gradient = True
+
+    def __init__(self, metric: Metric, max_depth: int = MAX_DEPTH) -> None:
+        self.metric = metric
+        self._max_depth, self._depth = max_depth, min(max_depth, EARLY_DEPTH)
+        self._nuts = StepSize(metric.centre.size**-0.25, NUTS_ACCEPTANCE, (1e-8, 10.0))
+        self._split = StepSize(1.0, SPLIT_ACCEPTANCE, (MIN_SPLIT_STEP / 2, 1.2 * ANGLES[1]))
+        self.step_size = self._nuts
+
+    def move(self, density: Density, state: State, rng: np.random.Generator) -> Move:
+        """Make one transition."""
+        if self.step_size is self._split:
+            return split_move(density, state, self.metric, self._split.value, rng)
+        return nuts_move(density, state, self.metric, self._nuts.value, rng, self._depth)
+
+    def learn(self, states: list[State]) -> None:
+        """Update the metric, and the choice of kernel, from a window of draws."""
+        positions = np.array([state.position for state in states])
+        gradients = np.array([state.gradient for state in states])
+        self.step_size.settle()
+        if not np.isfinite(gradients).all():
+            return
+        self.metric = match_draws(self.metric, positions, gradients)
+        white = self.metric.whiten(positions)
+        residual = np.mean((self.metric.force(gradients) + white) ** 2, axis=0).max()
+        is_gaussian = residual < MAX_SPLIT_RESIDUAL and self._split.value > MIN_SPLIT_STEP
+        self.step_size = self._split if is_gaussian else self._nuts
+        self._depth = self._max_depth
+
+    def finish(self) -> None:
+        """Stop adapting."""
+        self.step_size.settle()
+        self._depth = self._max_depth
+
+
+class RandomWalkMover:
+    """A random walk, whose covariance is either adapted or exactly the given one.
+
+    `noisy` says that the density is estimated anew with each proposal.
+    """
+
+    needs_gradient = False
+
+    def __init__(self, metric: Metric, covariance: np.ndarray | None = None, noisy: bool = False):
+        self._adapts = covariance is None
+        if covariance is not None:
+            self.metric = Metric.of(metric.centre, np.linalg.cholesky(covariance))
+            self.step_size = StepSize(1.0, WALK_ACCEPTANCE, (1.0, 1.0))
+            return
+        self.metric = metric
+        best = 2.38 / math.sqrt(metric.centre.size)
+        # Noise lowers the acceptance rate at every step size, so it must not shrink the step far:
+        # the best scale hardly depends on it (Sherlock, Thiery, Roberts and Rosenthal, 2015).
+        self.step_size = StepSize(
+            best, WALK_ACCEPTANCE, (best * (0.75 if noisy else 1e-6), 3 * best)
+        )
+
+    def move(self, density: Density, state: State, rng: np.random.Generator) -> Move:
+        """Make one transition."""
+        return random_walk_move(density, state, self.metric, self.step_size.value, rng)
+
+    def learn(self, states: list[State]) -> None:
+        """Update the covariance from a window of draws."""
+        if self._adapts:
+            self.metric = match_draws(self.metric, np.array([x.position for x in states]), None)
+            self.step_size.settle()
+
+    def finish(self) -> None:
+        """Stop adapting."""
+        self.step_size.settle()
+
+
+class StillMover(RandomWalkMover):
+    """The move of a model whose only unknowns are its missing cells."""
+
+    def __init__(self, metric: Metric) -> None:
+        super().__init__(metric, np.empty((0, 0)))
+
+
+Mover = HamiltonianMover | RandomWalkMover

@@ -1,0 +1,118 @@
+"""Find the bulk of the posterior, and its curvature, from a poor start on any scale.
+
+Newton steps alternate with noise of the posterior's own size. The noise keeps a hierarchical model
+out of the neck of its funnel, where the density is highest and the mass is not.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_pmmh.mcmc.metric import MAX_DENSE, Metric
+from pymc_pmmh.mcmc.state import Density, State, state_at
+
+MAX_ROUNDS = 80
+# Gradients are differenced over this share of a conditional standard deviation.
+DIFFERENCE = 0.02
+# Random directions from which a diagonal curvature is estimated.
+N_PROBES = 8
+# No parameter is taken to be wider than this, on the unconstrained scale, times its own size.
+MAX_DEVIATION = 1e3
+# The last position lies this many standard deviations out, so that chains start dispersed.
+DISPERSION = 1.5
+
+
+def search(
+    renew: Callable[[np.ndarray], Density], position: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, Metric]:
+    """Return a position in the posterior's bulk, and a metric for it.
+
+    `renew` returns the density to use near a position; it may refit and redraw the particles.
+    """
+    size = position.size
+    scales = np.full(size, 1e-4)
+    # A draw from a Gaussian posterior has a chi-squared Newton decrement.
+    settled = size + 3 * math.sqrt(2 * size)
+    for round_number in range(MAX_ROUNDS):
+        density = renew(position)
+        state = state_at(density, position)
+        metric, scales = _curvature(density, state, scales, rng)
+        force = np.nan_to_num(metric.force(state.gradient), posinf=0.0, neginf=0.0)
+        top = _line_search(density, state, metric.displacement(force))
+        metric = Metric(top.position, metric.root, metric.inverse_root)
+        done = round_number > 1 and 2 * (top.log_density - state.log_density) < settled
+        noise = metric.displacement(rng.standard_normal(size)) * (DISPERSION if done else 1.0)
+        position = shake(density, top, noise, settled * (DISPERSION**2 if done else 1.0) / 2)
+        if done:
+            break
+    return position, metric
+
+
+def shake(density: Density, state: State, noise: np.ndarray, allowance: float) -> np.ndarray:
+    """Add noise, halved until it lowers the log-density by no more than the allowance."""
+    for _ in range(40):
+        if density(state.position + noise)[0] >= state.log_density - allowance:
+            return state.position + noise
+        noise = noise / 2
+    return state.position
+
+
+def _line_search(density: Density, start: State, step: np.ndarray) -> State:
+    """Double or halve a step for as long as that helps."""
+    best = state_at(density, start.position + step)
+    factor = 2.0
+    if not state_at(density, start.position + 2 * step).log_density > best.log_density:
+        factor = 0.5
+    for _ in range(60):
+        step = step * factor
+        trial = state_at(density, start.position + step)
+        if best.log_density > start.log_density and not trial.log_density > best.log_density:
+            break
+        best = trial
+    return best if best.log_density > start.log_density else start
+
+
+def _response(density: Density, state: State, step: np.ndarray) -> np.ndarray:
+    """Return minus the Hessian times a small step, looking the other way at a wall."""
+    for sign in (1.0, -1.0):
+        log_density, gradient = density(state.position + sign * step)
+        if log_density > -math.inf and np.isfinite(change := state.gradient - gradient).all():
+            return sign * change
+    return np.zeros(step.size)
+
+
+def _curvature(
+    density: Density, state: State, scales: np.ndarray, rng: np.random.Generator
+) -> tuple[Metric, np.ndarray]:
+    """Return a metric from the Hessian's magnitude, and the conditional standard deviations."""
+    size, magnitude = scales.size, np.maximum(np.abs(state.position), 1.0)
+    least = (MAX_DEVIATION * magnitude) ** -2.0
+
+    def steps_for(deviations: np.ndarray) -> np.ndarray:
+        return DIFFERENCE * np.clip(deviations, 1e-9 * magnitude, magnitude)
+
+    if size > MAX_DENSE:
+        for _ in range(3):  # Each pass equilibrates the rows of the Hessian further.
+            steps = steps_for(scales)
+            signs = rng.choice([-1.0, 1.0], (N_PROBES, size))
+            responses = np.array([_response(density, state, steps * sign) for sign in signs])
+            scales = np.maximum(np.sqrt(np.mean(responses**2, axis=0)) / steps, least) ** -0.5
+        return Metric.of(state.position, scales), scales
+    steps = steps_for(scales)
+    hessian = (
+        np.array([_response(density, state, step) for step in np.diag(steps)]) / steps[:, None]
+    )
+    # A parameter without curvature, as under a Laplace prior, gets the scale of its slope.
+    slope = np.clip(np.abs(np.nan_to_num(state.gradient)), 1 / MAX_DEVIATION, 1.0)
+    diagonal = np.abs(hessian.diagonal())
+    flat = ~(diagonal > least)
+    scales = np.where(flat, slope**2, diagonal) ** -0.5
+    scaled = (hessian + hessian.T) / 2 * scales * scales[:, None] + np.diag(flat.astype(float))
+    values, vectors = np.linalg.eigh(np.nan_to_num(scaled, posinf=0.0, neginf=0.0))
+    # Where the density curves the wrong way, the Hessian says little about flat directions.
+    floor = np.clip(-values[0], 1e-10, 0.1)
+    root = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), floor))
+    return Metric.of(state.position, root), scales

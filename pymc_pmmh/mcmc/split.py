@@ -1,0 +1,46 @@
+"""Hamiltonian moves for a nearly Gaussian posterior (Shahbaba, Lan, Johnson and Neal, 2014).
+
+The motion under the metric's Gaussian is an exact rotation, and only the gradient's departure from
+that Gaussian is integrated numerically. One or two gradients then carry a draw across the posterior.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_pmmh.mcmc.metric import Metric
+from pymc_pmmh.mcmc.state import DIVERGENCE, Density, Move, State, state_at
+
+# A quarter turn gives an independent draw. Slightly more offsets rejections and held particles,
+# and stays far from the half turn, which would mirror the draw and never change its distance.
+ANGLES = (1.5, 2.3)
+# This share of trajectories takes finer steps, so that no stiff corner can trap the chain.
+FINE_SHARE, FINE_FACTOR = 0.03, 4
+
+
+def split_move(
+    density: Density, start: State, metric: Metric, step_size: float, rng: np.random.Generator
+) -> Move:
+    """Take one trajectory of steps no longer than `step_size`."""
+    angle = rng.uniform(*ANGLES)
+    n_steps = math.ceil(angle / step_size) * (FINE_FACTOR if rng.random() < FINE_SHARE else 1)
+    step = angle / n_steps
+    cosine, sine = math.cos(step), math.sin(step)
+    white, momentum = metric.whiten(start.position), rng.standard_normal(start.position.size)
+    energy = 0.5 * momentum @ momentum - start.log_density
+    state, kick = start, 0.5 * step * (metric.force(start.gradient) + white)
+    for taken in range(1, n_steps + 1):
+        momentum = momentum + kick
+        white, momentum = cosine * white + sine * momentum, cosine * momentum - sine * white
+        state = state_at(density, metric.centre + metric.displacement(white))
+        if state.log_density == -math.inf:
+            return Move(start, 0.0, taken, diverging=True)
+        kick = 0.5 * step * (metric.force(state.gradient) + white)
+        momentum = momentum + kick
+    error = 0.5 * momentum @ momentum - state.log_density - energy
+    if not error < DIVERGENCE:
+        return Move(start, 0.0, n_steps, diverging=True)
+    acceptance = math.exp(-max(error, 0.0))
+    return Move(state if rng.random() < acceptance else start, acceptance, n_steps)

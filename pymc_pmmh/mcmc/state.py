@@ -1,0 +1,36 @@
+"""What the kernels take and return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+#: From a position to the log-density and its gradient.
+Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# A trajectory whose energy rises by this much has left the posterior; PyMC draws the same line.
+DIVERGENCE = 1000.0
+
+
+class State(NamedTuple):
+    """A position with its log-density and gradient."""
+
+    position: np.ndarray
+    log_density: float
+    gradient: np.ndarray
+
+
+class Move(NamedTuple):
+    """The outcome of one transition."""
+
+    state: State
+    acceptance: float
+    n_steps: int
+    diverging: bool = False
+
+
+def state_at(density: Density, position: np.ndarray) -> State:
+    """Evaluate a density."""
+    return State(position, *density(position))

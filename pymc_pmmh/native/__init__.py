@@ -1,0 +1,1 @@
+"""Vectorised machine code for row-wise expressions. Knows nothing of PyMC or of MCMC."""

@@ -1,0 +1,127 @@
+"""A model's log-density as plain data: what the graph code hands to the numerical code."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_pmmh.expression import Expression
+
+if TYPE_CHECKING:
+    from pymc_pmmh.graph.evaluation import BlackBox
+
+
+@dataclass(frozen=True)
+class StoreStage:
+    """Writes the rows of an expression to the value vector, from `offset` on."""
+
+    expression: Expression
+    offset: int
+    size: int
+
+
+@dataclass(frozen=True)
+class BlackBoxStage:
+    """Runs a piece of graph on indexed values, and writes its outputs end to end."""
+
+    box: BlackBox
+    inputs: tuple[np.ndarray, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    offset: int
+
+
+@dataclass(frozen=True)
+class ReductionStage:
+    """Reduces each row of indexed values."""
+
+    operation: str
+    members: np.ndarray
+    offset: int
+
+
+Stage = StoreStage | BlackBoxStage | ReductionStage
+
+
+@dataclass(frozen=True)
+class Term:
+    """Elements of one variable's log-density, as the rows of an expression.
+
+    `elements` gives each row's flat position in the variable's pointwise log-density. Where equal
+    rows were merged, the expression already counts them all.
+    """
+
+    name: str
+    expression: Expression
+    elements: np.ndarray
+
+
+@dataclass(frozen=True)
+class Units:
+    """The independent sets of missing cells, in order of size.
+
+    Unit i holds ``cells[start[i]:start[i + 1]]``. The other arrays invert that, cell by cell.
+    """
+
+    cells: np.ndarray
+    start: np.ndarray
+    unit_of_cell: np.ndarray
+    position_of_cell: np.ndarray
+
+    def __len__(self) -> int:
+        return self.start.size - 1
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of cells in each unit."""
+        return np.diff(self.start)
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values that each missing cell can take.
+
+    The density is proven to vanish outside `low` and `high`. A continuous cell with `mass_at_low`
+    or `mass_at_high` sits exactly on that bound with positive probability.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    discrete: np.ndarray
+    mass_at_low: np.ndarray
+    mass_at_high: np.ndarray
+
+
+@dataclass(frozen=True)
+class Column:
+    """Missing cells of one covariate, and its observed values on the same scale."""
+
+    cells: np.ndarray
+    observed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Program:
+    """A log-density: run the stages in order, then add up the terms.
+
+    The terms of the variables named in `priors` are not part of the likelihood.
+    The value vector starts with the `n_parameters` entries that the step moves. Those up to
+    `n_inputs` belong to other steps, and the stages fill the rest.
+    """
+
+    n_parameters: int
+    n_inputs: int
+    n_values: int
+    stages: tuple[Stage, ...]
+    fixed_terms: tuple[Term, ...]
+    particle_terms: tuple[Term, ...]
+    units: Units
+    support: Support
+    columns: tuple[Column, ...]
+    priors: frozenset[str]
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether every stage can pass slopes back."""
+        return all(s.box.has_gradient for s in self.stages if isinstance(s, BlackBoxStage))

@@ -1,0 +1,244 @@
+"""One chain, from a poor start through tuning to its draws."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from pymc_pmmh.estimate.compiled import CompiledProgram
+from pymc_pmmh.estimate.estimator import Estimator
+from pymc_pmmh.estimate.fitting import Fitter, Place
+from pymc_pmmh.estimate.independent import GivenLaws, IndependentEstimator, JointEstimator
+from pymc_pmmh.estimate.particles import ParticleLayout
+from pymc_pmmh.mcmc.metric import Metric
+from pymc_pmmh.mcmc.mover import HamiltonianMover, Mover, RandomWalkMover, StillMover
+from pymc_pmmh.mcmc.nuts import MAX_DEPTH
+from pymc_pmmh.mcmc.search import search, shake
+from pymc_pmmh.mcmc.state import Density, State, state_at
+from pymc_pmmh.native.builder import LANES
+from pymc_pmmh.native.threads import spare_cores
+from pymc_pmmh.sampler.options import Options
+from pymc_pmmh.sampler.particle_count import efficient_layout, pilot_count
+from pymc_pmmh.sampler.schemes import Conditional, Draw, Held, Redrawn, Scheme, density_of
+
+# The start includes this many iterations, twice, so that even a chain without tuning is usable.
+START_WINDOW = 15
+# Tuning learns at these iterations, unless too few would remain to find the step size again.
+WINDOW_ENDS = (30, 100, 300, 700, 1500, 3100)
+MIN_LAST_WINDOW = 25
+# The importance distribution is fitted at this many of a window's draws; fewer if units abound,
+# since the parameters then hardly move.
+N_PLACES, FEW_PLACES, MANY_UNITS = 8, 2, 5_000
+# Fitting passes in each round of the search, and at a window's end.
+SEARCH_PASSES, WINDOW_PASSES = 4, 6
+# Particles during the search, and under a user's distribution when n_samples is "auto".
+SEARCH_PARTICLES, GIVEN_PARTICLES = 4, 16
+# Each gradient of a model that has none costs an evaluation per parameter.
+DEPTH_WITHOUT_GRADIENT = 6
+START_ATTEMPTS = 10
+
+
+class NoDensityError(Exception):
+    """No particles were found that give the parameters a positive density."""
+
+    def __init__(self, units: np.ndarray) -> None:
+        super().__init__()
+        self.units = units
+
+
+def make_estimator(
+    fitter: Fitter, options: Options, given: GivenLaws | None, count: int, others: np.ndarray
+) -> Estimator:
+    """Return the estimator that the options call for, with the same N in every unit."""
+    units = fitter.compiled.program.units
+    if not len(units) or not (options.joint or options.correlation or given):
+        return fitter.estimator(ParticleLayout(units, count), others)
+    kind = JointEstimator if options.joint else IndependentEstimator
+    return kind(fitter.compiled, fitter.importance, count, others, fitter.threads, given)
+
+
+class Chain:
+    """Finds the posterior on construction; `advance` then gives one draw after another.
+
+    Parameters
+    ----------
+    compiled, options, given
+        The model, how to sample it, and the user's importance distributions if any.
+    start
+        The parameters, and the variables of other steps.
+    cells
+        The missing cells' start.
+    rng
+        The source of all randomness.
+    n_tune
+        The length of tuning, if it is known.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledProgram,
+        options: Options,
+        given: GivenLaws | None,
+        start: Place,
+        cells: np.ndarray,
+        rng: np.random.Generator,
+        n_tune: int | None,
+    ) -> None:
+        self._options, self._given, self._rng, self._n_tune = options, given, rng, n_tune
+        self._program = compiled.program
+        self.position, self.others = start
+        threads = options.threads or spare_cores()
+        self.fitter = Fitter(compiled, cells, given is not None and given.cells, threads)
+        self._count = 1
+        self._states: list[State] = []
+        self._places: list[Place] = []
+        self._iteration, self.tuning = -2 * START_WINDOW, True
+        self.mover = self._new_mover(self._find_posterior())
+        self._places.append((self.position, self.others))
+        scheme = self._new_scheme()
+        if scheme is None:
+            raise NoDensityError(np.empty(0, dtype=int))
+        self.scheme: Scheme = scheme
+        while self._iteration < 0:
+            self.advance()
+
+    def _find_posterior(self) -> Metric:
+        rng, size = self._rng, self.position.size
+        estimator = self._valid_start()
+
+        def renew(position: np.ndarray) -> Density:
+            nonlocal estimator
+            self.fitter.converge([(position, self.others)], rng, SEARCH_PASSES)
+            candidate = self._search_estimator()
+            if candidate.settle(position, rng, 0):
+                estimator = candidate
+            return density_of(estimator)
+
+        if size == 0:
+            return Metric.of(self.position, np.ones(0))
+        density = density_of(estimator, needs_gradient=False)
+        state = state_at(density, self.position)
+        # PyMC's jitter, held back on raw scales, where it would throw the start very far.
+        jittered = shake(density, state, rng.uniform(-1, 1, size), abs(state.log_density) + size)
+        self.position, metric = search(renew, jittered, rng)
+        return metric
+
+    def _search_estimator(self) -> Estimator:
+        return self.fitter.estimator(self.fitter.layout(SEARCH_PARTICLES, 8 * LANES), self.others)
+
+    def _valid_start(self) -> Estimator:
+        start, lost = self.position, None
+        for _ in range(START_ATTEMPTS):
+            if self.fitter.find_valid((self.position, self.others), self._rng):
+                estimator = self.fitter.estimator(self.fitter.layout(SEARCH_PARTICLES), self.others)
+                if estimator.settle(self.position, self._rng, 0):
+                    return estimator
+            lost = np.flatnonzero(self.fitter.efficiency == 0) if lost is None else lost
+            self.fitter.reset()
+            self.position = start + self._rng.uniform(-1, 1, start.size)
+        assert lost is not None
+        raise NoDensityError(lost)
+
+    def _new_mover(self, metric: Metric) -> Mover:
+        options = self._options
+        if not self.position.size:
+            return StillMover(metric)
+        if options.random_walk:
+            return RandomWalkMover(
+                metric, options.covariance, noisy=options.correlation is not None
+            )
+        return HamiltonianMover(
+            metric, MAX_DEPTH if self._program.has_gradient else DEPTH_WITHOUT_GRADIENT
+        )
+
+    def _new_scheme(self) -> Scheme | None:
+        """Refit to the places seen, choose N and draw particles; None if no valid ones turn up."""
+        options, given, n_units = self._options, self._given, len(self._program.units)
+        most = N_PLACES if n_units < MANY_UNITS else FEW_PLACES
+        places = self._places[:: -max(len(self._places) // most, 1)][:most]
+        self.fitter.converge(places, self._rng, WINDOW_PASSES)
+        scheme: Scheme
+        if options.n_samples is None and not (options.needs_pilot or given):
+            scheme = Held(self.fitter.estimator(self._efficient_layout(), self.others))
+        else:
+            make = partial(self._estimator, self._choose_count())
+            if options.correlation is not None and n_units:
+                scheme = Redrawn(make, options.correlation)
+            elif given is not None and given.moves:
+                estimator = self._estimator(self._count + 1)  # The kept particle, and N new ones.
+                assert isinstance(estimator, IndependentEstimator)
+                scheme = Conditional(estimator)
+            else:
+                scheme = Held(make())
+        return scheme if scheme.restart(self.position, self._rng, thorough=False) else None
+
+    def _estimator(self, count: int) -> Estimator:
+        return make_estimator(self.fitter, self._options, self._given, count, self.others)
+
+    def _efficient_layout(self) -> ParticleLayout:
+        if not self._program.has_gradient:
+            return self.fitter.layout(2 * LANES)
+        return efficient_layout(
+            self.fitter, (self.position, self.others), self.mover.metric, self._rng
+        )
+
+    def _choose_count(self) -> int:
+        options, n_cells = self._options, self._program.units.cells.size
+        if not (options.needs_pilot and n_cells):
+            self._count = options.n_samples or GIVEN_PARTICLES
+        elif self._iteration < 0 or self._given is None:  # A given distribution never improves.
+            is_stratified = not (options.joint or options.correlation or self._given)
+            self._count = pilot_count(
+                lambda count: Redrawn(partial(self._estimator, count), options.correlation or 0.0),
+                self.mover.metric.centre,
+                n_cells,
+                self._rng,
+                count=self._count,
+                order=3 if is_stratified else 1,
+            )
+        return self._count
+
+    @property
+    def n_samples(self) -> int:
+        """The largest N of any unit."""
+        counts = self.scheme.estimator.layout.largest_count
+        return counts - isinstance(self.scheme, Conditional)
+
+    def receive(self, position: np.ndarray, others: np.ndarray, cells_changed: bool) -> None:
+        """Take a point that other steps have moved."""
+        self.position, self.others = position, others
+        self.scheme.set_others(others)
+        if cells_changed:
+            self.scheme.restart(position, self._rng, thorough=True)
+
+    def advance(self) -> Draw:
+        """Make one iteration, and learn from it while tuning."""
+        if self.tuning and self._window_ends():
+            self._learn()
+        draw = self.scheme.advance(self.position, self.mover, self._rng)
+        self.position = draw.move.state.position
+        self._iteration += 1
+        if self.tuning:
+            self.mover.step_size.update(draw.move.acceptance)
+            if self._iteration <= WINDOW_ENDS[-1]:
+                self._states.append(draw.move.state)
+                self._places.append((self.position, self.others))
+        return draw
+
+    def _window_ends(self) -> bool:
+        has_room = self._n_tune is None or self._iteration + MIN_LAST_WINDOW <= self._n_tune
+        return self._iteration == -START_WINDOW or (self._iteration in WINDOW_ENDS and has_room)
+
+    def _learn(self) -> None:
+        self.mover.learn(self._states)
+        if self._iteration > 0 or not self._options.needs_pilot:
+            self.scheme = self._new_scheme() or self.scheme
+        self._states, self._places = [], []
+
+    def stop_tuning(self) -> None:
+        """Freeze everything that adapts."""
+        if self.tuning:
+            self.tuning = False
+            self.mover.finish()
+            self._states, self._places = [], []

@@ -1,0 +1,191 @@
+"""The three exact ways to combine particles with a parameter move.
+
+Each keeps the same extended target invariant: the prior, times the particles' importance density,
+times the estimate. Its marginal is the posterior, and a particle picked by weight is a posterior
+draw of the missing cells.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_pmmh.estimate.estimator import Estimator
+from pymc_pmmh.estimate.independent import IndependentEstimator
+from pymc_pmmh.estimate.particles import ParticleLayout
+from pymc_pmmh.mcmc.mover import Mover
+from pymc_pmmh.mcmc.state import Density, Move, State, state_at
+
+# Relative step of a forward difference, for models that have no gradient.
+DIFFERENCE_STEP = 1e-6
+# Enough refreshes to forget the particles' past, unless a unit is stuck.
+REFRESHES_TO_FORGET = 30
+_NO_GRADIENT = np.empty(0)
+
+
+class Draw(NamedTuple):
+    """One iteration's result. The arrays per cell and per unit last until the next."""
+
+    move: Move
+    cells: np.ndarray
+    log_likelihood: float
+    refreshed: np.ndarray
+    quality: np.ndarray
+
+
+def density_of(estimator: Estimator, needs_gradient: bool = True) -> Density:
+    """Return the estimate as the kernels want it.
+
+    A Hamiltonian move is exact with any force that depends on the position alone, so differences
+    can stand in for a gradient that the model lacks.
+    """
+    if not needs_gradient:
+        return lambda position: (estimator.log_density(position), _NO_GRADIENT)
+    if estimator.compiled.program.has_gradient:
+        return estimator.evaluate
+
+    def by_differences(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value = estimator.log_density(position)
+        if value == -math.inf:
+            return value, np.zeros(position.size)
+        steps = DIFFERENCE_STEP * np.maximum(np.abs(position), 1.0)
+        moved = np.array([estimator.log_density(position + step) for step in np.diag(steps)])
+        return value, np.where(np.isfinite(moved), (moved - value) / steps, 0.0)
+
+    return by_differences
+
+
+def _move(
+    estimator: Estimator, mover: Mover, position: np.ndarray, rng: np.random.Generator
+) -> Move:
+    density = density_of(estimator, mover.needs_gradient)
+    return mover.move(density, state_at(density, position), rng)
+
+
+class Held:
+    """The default: refresh the particles at fixed parameters, then move at fixed particles."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator = estimator
+
+    def restart(self, position: np.ndarray, rng: np.random.Generator, thorough: bool) -> bool:
+        """Draw particles from scratch, and return whether the estimate is positive."""
+        return self.estimator.settle(position, rng, REFRESHES_TO_FORGET if thorough else 2)
+
+    def set_others(self, others: np.ndarray) -> None:
+        """Take new values of the variables that other steps move."""
+        self.estimator.set_others(others)
+
+    def advance(self, position: np.ndarray, mover: Mover, rng: np.random.Generator) -> Draw:
+        """Make one iteration."""
+        estimator = self.estimator
+        estimator.refresh(position, rng)
+        move = _move(estimator, mover, position, rng)
+        cells = estimator.impute(move.state.position, rng)
+        log_likelihood = estimator.log_likelihood(move.state.position)
+        return Draw(move, cells, log_likelihood, estimator.accepted, estimator.quality)
+
+
+class Conditional:
+    """Held particles for an importance distribution that moves with the parameters.
+
+    Its density is then part of the target. Integrating out all but the picked particle leaves a
+    move at fixed cells, after which the other particles are drawn anew (particle Gibbs).
+    """
+
+    def __init__(self, estimator: IndependentEstimator) -> None:
+        self.estimator = estimator
+        layout = ParticleLayout(estimator.layout.units, 1)
+        self._single = Estimator(
+            estimator.compiled, estimator.importance, layout, estimator.others, estimator.threads
+        )
+
+    def restart(self, position: np.ndarray, rng: np.random.Generator, thorough: bool) -> bool:
+        """Draw particles from scratch, and return whether the estimate is positive."""
+        self.estimator.redraw(position, rng)
+        for attempt in range(2 * REFRESHES_TO_FORGET):
+            self.estimator.impute(position, rng)
+            is_mixed = not thorough or attempt >= REFRESHES_TO_FORGET
+            if is_mixed and self.estimator.log_density(position) > -math.inf:
+                return True
+            self.estimator.redraw_others(position, rng)
+        return False
+
+    def set_others(self, others: np.ndarray) -> None:
+        """Take new values of the variables that other steps move."""
+        self.estimator.set_others(others)
+        self._single.set_others(others)
+
+    def advance(self, position: np.ndarray, mover: Mover, rng: np.random.Generator) -> Draw:
+        """Make one iteration."""
+        estimator = self.estimator
+        estimator.redraw_others(position, rng)
+        cells, log_likelihood = estimator.impute(position, rng), estimator.log_likelihood(position)
+        self._single.hold(cells)
+        move = _move(self._single, mover, position, rng)
+        return Draw(move, cells, log_likelihood, estimator.picked > 0, estimator.quality)
+
+
+class Redrawn:
+    """Propose new particles with every move, and keep the current estimate until one is accepted.
+
+    With a positive correlation the particles are quantiles of Gaussian numbers that move by an
+    autoregressive step (Deligiannidis, Doucet and Pitt, 2018).
+    """
+
+    def __init__(self, make: Callable[[], Estimator], correlation: float) -> None:
+        self.estimator, self._spare = make(), make()
+        self._correlation = correlation
+        self._noise = self._spare_noise = np.empty(0)
+        self._refreshed = np.zeros(len(self.estimator.layout.units))
+
+    def restart(self, position: np.ndarray, rng: np.random.Generator, thorough: bool) -> bool:
+        """Draw particles from scratch, and return whether the estimate is positive."""
+        for _ in range(REFRESHES_TO_FORGET):
+            self._noise = np.empty(0)
+            is_positive = self.propose(position, rng) > -math.inf
+            self._swap()
+            if is_positive:
+                return True
+        return False
+
+    def set_others(self, others: np.ndarray) -> None:
+        """Take new values of the variables that other steps move."""
+        self.estimator.set_others(others)
+        self._spare.set_others(others)
+
+    def propose(self, position: np.ndarray, rng: np.random.Generator) -> float:
+        """Draw the spare set of particles, and return its log-estimate."""
+        if self._correlation == 0:
+            self._spare.redraw(position, rng)
+        else:
+            assert isinstance(self._spare, IndependentEstimator)
+            noise = rng.standard_normal(self._spare.noise_shape)
+            if self._noise.size:
+                noise = (
+                    self._correlation * self._noise + math.sqrt(1 - self._correlation**2) * noise
+                )
+            self._spare_noise = noise
+            self._spare.redraw(position, rng, ndtr(noise))
+        return self._spare.log_density(position)
+
+    def _swap(self) -> None:
+        self.estimator, self._spare, self._noise = self._spare, self.estimator, self._spare_noise
+
+    def advance(self, position: np.ndarray, mover: Mover, rng: np.random.Generator) -> Draw:
+        """Make one iteration."""
+        start = State(position, self.estimator.log_density(position), _NO_GRADIENT)
+        move = mover.move(lambda proposal: (self.propose(proposal, rng), _NO_GRADIENT), start, rng)
+        self._refreshed[:] = accepted = move.state is not start
+        if accepted:
+            self._swap()
+        estimator, position = self.estimator, move.state.position
+        cells, log_likelihood = estimator.impute(position, rng), estimator.log_likelihood(position)
+        return Draw(move, cells, log_likelihood, self._refreshed, estimator.quality)
+
+
+Scheme = Held | Conditional | Redrawn

@@ -1,0 +1,317 @@
+"""The PyMC step method."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pymc import Model, modelcontext
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pytensor.graph.basic import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+from threadpoolctl import ThreadpoolController
+
+from pymc_pmmh import _compat, checks, notices
+from pymc_pmmh.estimate.compiled import CompiledProgram
+from pymc_pmmh.estimate.estimator import compile_everything
+from pymc_pmmh.estimate.particles import check_memory
+from pymc_pmmh.graph.analysis import analyse
+from pymc_pmmh.graph.given import check_importance, read_importance
+from pymc_pmmh.sampler.chain import Chain, NoDensityError
+from pymc_pmmh.sampler.health import Health
+from pymc_pmmh.sampler.options import check_options, full_covariance
+from pymc_pmmh.sampler.schemes import Draw
+
+# Tuning starts inside the posterior with its curvature, so it can be short. It is longer for many
+# parameters, which are often random effects, and for a random walk.
+TUNE_FEW, TUNE_MANY, TUNE_WALK, MANY_PARAMETERS = 150, 400, 1000, 50
+# If PyMC doesn't say how many draws it wants, trouble is reported after this many.
+REPORT_AFTER = 200
+
+
+class PseudoMarginalMH(BlockedStep):
+    """Metropolis-Hastings with the missing cells integrated out by importance sampling.
+
+    Every setting samples the model's exact posterior, and writes exact draws of the missing cells
+    under PyMC's usual names.
+
+    Parameters
+    ----------
+    vars : list of variables or names, optional
+        The parameters to sample; by default, all. Discrete parameters, and those left out, go to
+        other step methods.
+    missing : list of variables or names, optional
+        The variables to integrate out; by default, all that PyMC imputes. A plain latent variable
+        may be named too. Imputed variables left out are sampled by data augmentation.
+    n_samples : int or "auto"
+        N, the number of particles for each independent set of cells. "auto" chooses it in tuning.
+    importance : "auto", "prior" or dict
+        Where particles come from: a distribution fitted in tuning, the covariate model, or for
+        each named variable a ``pm.<Distribution>.dist(...)`` that may depend on data and parameters.
+    proposal : "auto", "hamiltonian" or "random_walk"
+        The parameter move. "auto" is Hamiltonian, with differences if the model has no gradient,
+        unless `correlation` or `proposal_cov` calls for a random walk.
+    estimator : "rowwise" or "joint"
+        Multiply the rows' average weights, or average N weights of the whole data set.
+    correlation : "auto" or float
+        "auto" holds the particles during a move and refreshes them in between. 0 redraws them with
+        each proposal, and a number below 1 correlates them with the current ones.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block. It is never changed.
+    proposal_cov : float or array_like, optional
+        The random walk's variance, variances or covariance, on the unconstrained scale and in the
+        order of the model's variables. By default it is adapted.
+    threads : int or "auto"
+        Threads per chain; the draws don't depend on it. "auto" uses all cores when chains run one
+        after another, and one when they run in parallel.
+
+    Attributes
+    ----------
+    parameter_names : list of str
+        Pass it as ``var_names`` to ``pm.sample`` for a trace without the integrated cells.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     idata = pm.sample(step=PseudoMarginalMH())
+    """
+
+    name = "pseudo_marginal_mh"
+    default_blocked = True
+    _state_class = StepMethodState
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "acceptance_rate": (np.float64, []),
+        "log_likelihood_estimate": (np.float64, []),
+        "n_samples": (np.int64, []),
+        "refresh_rate": (np.float64, []),
+        "min_refresh_rate": (np.float64, []),
+        "min_weight_ess": (np.float64, []),
+        "step_size": (np.float64, []),
+        "n_steps": (np.int64, []),
+        "diverging": (bool, []),
+        "divergences": (np.int64, []),
+        "warning": (SamplerWarning, None),
+        **_compat.TUNE_STAT,
+    }
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> PseudoMarginalMH:
+        """Skip the base class's handling of `vars`, which takes neither None nor names."""
+        step = object.__new__(cls)
+        step.stats_dtypes = [{name: kind for name, (kind, _) in cls.stats_dtypes_shapes.items()}]
+        return step
+
+    def __init__(
+        self,
+        vars: Sequence[Variable | str] | None = None,
+        *,
+        missing: Sequence[Variable | str] | None = None,
+        n_samples: int | Literal["auto"] = "auto",
+        importance: Literal["auto", "prior"] | Mapping[Any, Variable] = "auto",
+        proposal: Literal["auto", "hamiltonian", "random_walk"] = "auto",
+        estimator: Literal["rowwise", "joint"] = "rowwise",
+        correlation: float | Literal["auto"] = "auto",
+        model: Model | None = None,
+        proposal_cov: Any = None,
+        threads: int | Literal["auto"] = "auto",
+    ) -> None:
+        self._options = check_options(
+            n_samples, proposal, estimator, correlation, proposal_cov, threads
+        )
+        check_importance(importance)
+        self._model = modelcontext(model)
+        self._request = (vars, missing, importance)
+        self._build()
+        analysis = self._analysis
+        if proposal == "hamiltonian" and not analysis.program.has_gradient:
+            raise ValueError(
+                "proposal='hamiltonian' needs a gradient, and an operation in this model has none. "
+                "Use proposal='auto' or 'random_walk'."
+            )
+        self.vars = self._claimed()
+        if not self.vars:
+            raise ValueError(
+                "PseudoMarginalMH has nothing to sample: there are no continuous parameters and no "
+                "missing cells that it can integrate out. Call pm.sample() without it."
+            )
+        integrated = {slot.name for slot in analysis.cells.slots}
+        self.parameter_names = [x.name for x in self._model.free_RVs if x.name not in integrated]
+        is_large = analysis.parameters.size > MANY_PARAMETERS
+        hamiltonian_tune = TUNE_MANY if is_large else TUNE_FEW
+        self.default_tune_steps = TUNE_WALK if self._options.random_walk else hamiltonian_tune
+        self._identity = uuid.uuid4()
+        self.tune = True
+        self._reset(np.random.default_rng(), None, None)
+        notices.announce(analysis)
+
+    def _build(self) -> None:
+        variables, missing, importance = self._request
+        self._analysis = analysis = analyse(self._model, variables, missing)
+        checks.check_no_raw_nan(analysis)
+        options = self._options
+        check_memory(analysis.program.units.sizes, options.n_samples or 1)
+        if options.covariance is not None:
+            order = ", ".join(f"{s.value_name} {s.shape}" for s in analysis.parameters.slots)
+            covariance = full_covariance(options.covariance, analysis.parameters.size, order)
+            self._options = replace(options, covariance=covariance)
+        self._given = read_importance(self._model, analysis, importance, options.correlation)
+        self._compiled = CompiledProgram.of(analysis.program)
+        compile_everything(self._compiled)
+
+    def _claimed(self) -> list[Variable]:
+        names = {
+            slot.value_name
+            for slot in (*self._analysis.parameters.slots, *self._analysis.cells.slots)
+        }
+        return [variable for variable in self._model.value_vars if variable.name in names]
+
+    def __getnewargs_ex__(self) -> tuple[tuple, dict]:
+        return (), {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out a chain's state, which points into this process's memory."""
+        return {**self.__dict__, "_chain": None}
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Forget the last chain. PyMC calls this before each one."""
+        self._reset(rng, tune, draws)
+
+    def set_rng(self, rng: Any) -> None:
+        """Forget the last chain. PyMC calls this in place of `setup_chain` before version 6.3."""
+        self._reset(rng, *_compat.chain_lengths())
+
+    def _reset(self, rng: Any, tune: int | None, draws: int | None) -> None:
+        self.rng = np.random.default_rng(rng)
+        self._n_tune, self._n_draws = tune, draws
+        self._chain: Chain | None = None
+        if tune is not None:
+            self.tune = tune > 0
+
+    def step(
+        self, point: dict[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        """Return the next point and its sample stats."""
+        with np.errstate(all="ignore"), _one_blas_thread():
+            if self._chain is None:
+                self._chain = chain = self._start(point)
+                is_first = True
+            else:
+                chain, is_first = self._chain, False
+                self._receive(chain, point)
+            if is_first or (chain.tuning and not self.tune):
+                self._health = Health(len(self._analysis.program.units), chain.position.size)
+            if not self.tune:
+                chain.stop_tuning()
+            draw = chain.advance()
+            self._health.record(draw, chain)
+            self._cells, analysis = draw.cells, self._analysis
+            moved = {
+                **analysis.parameters.unpack(chain.position),
+                **analysis.cells.unpack(draw.cells),
+            }
+            result = {
+                name: moved[name] if name in moved else np.array(x) for name, x in point.items()
+            }
+            self._written = analysis.parameters.pack(moved)
+            if is_first:
+                checks.check_against_pymc(analysis, chain.fitter, result)
+        return result, [self._stats(chain, draw)]
+
+    def _start(self, point: Mapping[str, np.ndarray]) -> Chain:
+        if self._analysis.density.data_changed() or (self._given and self._given.data_changed()):
+            self._build()
+            if self._claimed() != self.vars:
+                raise ValueError(
+                    "The model's new data change which missing cells can be integrated out. Build "
+                    "a new PseudoMarginalMH after pm.set_data."
+                )
+        analysis = self._analysis
+        start = (analysis.parameters.pack(point), analysis.others.pack(point))
+        cells = analysis.cells.pack(point)
+        try:
+            return Chain(
+                self._compiled, self._options, self._given, start, cells, self.rng, self._n_tune
+            )
+        except NoDensityError as error:
+            raise checks.bad_start(analysis, point, error.units) from None
+
+    def _receive(self, chain: Chain, point: Mapping[str, np.ndarray]) -> None:
+        """Notice what other steps have moved since the last call."""
+        analysis = self._analysis
+        position, others = analysis.parameters.pack(point), analysis.others.pack(point)
+        is_unmoved = position.tobytes() == self._written.tobytes()
+        if is_unmoved and others.tobytes() == chain.others.tobytes():
+            return
+        written = analysis.cells.unpack(self._cells)
+        cells_changed = not all(np.array_equal(point[name], x) for name, x in written.items())
+        chain.receive(chain.position if is_unmoved else position, others, cells_changed)
+
+    def _stats(self, chain: Chain, draw: Draw) -> dict[str, Any]:
+        health, warning = self._health, None
+        if not self.tune and health.n_draws == (self._n_draws or REPORT_AFTER):
+            analysis = self._analysis
+            if problems := health.problems(chain, analysis.unit_label, analysis.parameters.label):
+                warning = notices.trouble_warning(problems, self._identity, self.rng)
+        n_units = draw.refreshed.size
+        return {
+            "acceptance_rate": draw.move.acceptance,
+            "log_likelihood_estimate": draw.log_likelihood,
+            "n_samples": chain.n_samples,
+            "refresh_rate": np.count_nonzero(draw.refreshed) / n_units if n_units else 1.0,
+            "min_refresh_rate": health.worst_refresh_rate,
+            "min_weight_ess": health.worst_quality,
+            "step_size": chain.mover.step_size.value,
+            "n_steps": draw.move.n_steps,
+            "diverging": draw.move.diverging,
+            "divergences": 0 if self.tune else health.n_divergences,
+            "warning": warning,
+            **dict.fromkeys(_compat.TUNE_STAT, self.tune),
+        }
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(title, ratio=1))
+            for name, (title, style) in _PROGRESS.items()
+        ]
+        return columns, {name: [0] * n_chains for name in _PROGRESS}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
+        def update(stats: dict) -> dict:
+            return {name: stats[name] for name in _PROGRESS} | {"failing": stats["divergences"] > 0}
+
+        return (update,)
+
+
+_PROGRESS = {
+    "acceptance_rate": ("Accept", ".2f"),
+    "n_samples": ("N", "d"),
+    "refresh_rate": ("Refresh", ".2f"),
+    "min_weight_ess": ("Worst ESS", ".2f"),
+    "divergences": ("Divergences", "d"),
+}
+
+
+@cache
+def _openblas_libraries() -> list[Any]:
+    return ThreadpoolController().select(internal_api="openblas").lib_controllers
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Keep BLAS from crowding parallel chains, and its rounding from depending on `cores`."""
+    threaded = [(x, count) for x in _openblas_libraries() if (count := x.get_num_threads()) > 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)
