@@ -36,3 +36,19 @@ def chain_lengths() -> tuple[int | None, int | None]:
                 return local["self"]._tune, local["self"]._draws
         frame = frame.f_back
     return None, None
+
+
+def group_of(idata: Any, name: str) -> Any:
+    """Return a group of a DataTree or an InferenceData as a Dataset, or None if it is absent."""
+    group = getattr(idata, name, None)
+    return group.to_dataset() if hasattr(group, "to_dataset") else group
+
+
+def set_group(idata: Any, name: str, dataset: Any) -> None:
+    """Add a group to a DataTree or an InferenceData, or replace it."""
+    if not hasattr(idata, "add_groups"):
+        idata[name] = dataset
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
+    else:
+        idata.add_groups({name: dataset})
