@@ -23,7 +23,7 @@ from pymc_pmmh.native.random import random_bits, uniform
 # Orders of the evenly spaced numbers to choose from; a power of two. Any set of them is exact.
 N_ORDERS = 64
 # Keeps a quantile finite when rounding puts a uniform number on 0 or 1.
-EDGE = 2.0**-53
+EDGE = 2.0**-52
 
 
 @cache
@@ -92,6 +92,7 @@ class _Cell:
         wide_share = self["wide_share"] * (1.0 - low_share - high_share)
         narrow_share = 1.0 - low_share - high_share - wide_share
         scale, wide_scale, wide_location = self["scale"], self["wide_scale"], self["wide_location"]
+        height = narrow_share / scale
         with code.loop(0, self.unit.width, LANES) as particle:
             number = uniforms(particle)
             at_low, at_high = number < low_share, number > 1.0 - high_share
@@ -100,17 +101,21 @@ class _Cell:
             begin = at_low.select(0.0, at_high.select(1.0 - high_share, begin))
             share = is_wide.select(wide_share, narrow_share)
             share = at_low.select(low_share, at_high.select(high_share, share))
-            rank = vm.minimum(vm.maximum((number - begin) / share, EDGE), 1.0 - EDGE)
+            into = vm.minimum(vm.maximum(number - begin, EDGE * share), (1.0 - 2 * EDGE) * share)
             # On a bound, the real number is a spare that only later cells and the fit look at.
-            centre, signed = self._centre(particle), 2.0 * rank - 1.0
-            ratio = is_wide.select(signed, rank) / (1.0 - is_wide.select(abs(signed), rank))
-            real = is_wide.select(
-                wide_location + wide_scale * ratio, centre + scale * vm.log(ratio)
-            )
-            tail = vm.exp(-abs(real - centre) / scale)
+            centre = self._centre(particle)
+            odds = into / (share - into)
+            drawn = code.variable(centre + scale * vm.log(odds))
+            # The logistic's own density follows from its quantile, which spares most draws an exp.
+            bell = code.variable(into * (share - into) / (share * share))
+            with code.when(is_wide.any()):
+                offset = (odds > 1.0).select(odds - 1.0, 1.0 - 1.0 / odds)
+                drawn.set(is_wide.select(wide_location + 0.5 * wide_scale * offset, drawn.get()))
+                tail = vm.exp(-abs(drawn.get() - centre) / scale)
+                bell.set(is_wide.select(tail / ((1.0 + tail) * (1.0 + tail)), bell.get()))
+            real = drawn.get()
             reach = wide_scale + abs(real - wide_location)
-            density = narrow_share * tail / (scale * (1.0 + tail) * (1.0 + tail))
-            density = density + 0.5 * wide_share * wide_scale / (reach * reach)
+            density = height * bell.get() + 0.5 * wide_share * wide_scale / (reach * reach)
             value, log_slope = self._from_real_line(real)
             on_bound = at_low | at_high
             value = at_low.select(self["low"], at_high.select(self["high"], value))
@@ -134,6 +139,9 @@ class _Cell:
         with code.when(kind.equals(Kind.LOWER) | kind.equals(Kind.UPPER)):
             value.set(self["origin"] + self["extent"] * vm.exp(real))
             log_slope.set(real)
+        with code.when(kind.equals(Kind.COUNT)):
+            value.set(self["origin"] + real * real)
+            log_slope.set(vm.log(2.0 * real))  # NaN below zero, which voids the particle.
         with code.when(kind.equals(Kind.BOTH)):
             value.set(self["origin"] + self["extent"] * vm.sigmoid(real))
             log_slope.set(vm.log(self["extent"]) + real - 2.0 * vm.softplus(real))

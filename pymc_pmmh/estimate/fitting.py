@@ -23,7 +23,9 @@ from pymc_pmmh.program import Program, Units
 
 # A fit draws about this many cells, but between these numbers of particles per cell of a unit.
 FIT_BUDGET = 60_000
-FIT_PARTICLES = (16, 256)
+FIT_PARTICLES = (12, 256)
+# The least in a unit of several cells, where even spacing helps less.
+FIT_PARTICLES_TOGETHER = 48
 # A scale shrinks at most by this factor in one pass, however few particles carry the weight.
 MAX_SHRINK = 16
 # Extra width, divided among a unit's cells: too narrow costs far more than too wide.
@@ -51,6 +53,7 @@ Place = tuple[np.ndarray, np.ndarray]
 def _fitting_layout(units: Units) -> ParticleLayout:
     """Return as many particles as a fit should draw."""
     per_cell = np.clip(FIT_BUDGET // max(np.sum(units.sizes**2), 1), *FIT_PARTICLES)
+    per_cell = np.where(units.sizes > 1, np.maximum(per_cell, FIT_PARTICLES_TOGETHER), per_cell)
     return _affordable(units, per_cell // LANES * LANES * units.sizes)
 
 

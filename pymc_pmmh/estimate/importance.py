@@ -1,9 +1,9 @@
 """The fitted importance distribution: one simple law per cell, given the unit's earlier cells.
 
 A cell with few values has a table of probabilities. Any other cell is mapped to the real line by
-its bounds, a count after spreading each value over the interval up to the next. There it follows a
-logistic law, centred on a linear function of the earlier cells, with a small share of a wide law
-whose tails fall as a square, which bounds the weights. A bound that carries mass gets its own share.
+its bounds; a count is spread over the interval up to the next, and mapped by a square root. There it
+follows a logistic law, centred on a linear function of the earlier cells, with a small share of a
+wide law whose tails fall as a square, which bounds the weights. A bound with mass has its own share.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from pymc_pmmh.program import Program
 
 # Discrete cells with at most this many values get a table.
 MAX_TABLE_SIZE = 128
-# The wide laws' share, divided among a unit's cells.
+# The wide law's share in a lone cell. A unit of several cells, whose shape the fit can miss, divides
+# three times as much among them.
 WIDE_SHARE = 0.04
 # A logistic law's scale for a standard deviation of one.
 LOGISTIC_SCALE = math.sqrt(3) / math.pi
@@ -34,7 +35,8 @@ class Kind(IntEnum):
     LOWER = 1
     UPPER = 2
     BOTH = 3
-    TABLE = 4
+    COUNT = 4
+    TABLE = 5
 
 
 #: A cell's law. `origin` and `extent` map the real line to the values between the bounds.
@@ -102,6 +104,7 @@ def initial_importance(
     laws["discrete"], laws["low"], laws["high"] = discrete, low, high
     # A count's least value has a share of its own, for the spike of a zero-inflated variable.
     is_count = discrete & np.isfinite(low) & ~has_table
+    laws["kind"][is_count & ~np.isfinite(high)] = Kind.COUNT
     laws["low_share"] = INITIAL_BOUND_SHARE * (support.mass_at_low | is_count)
     laws["high_share"] = INITIAL_BOUND_SHARE * support.mass_at_high
     first, last = low + is_count, high + discrete
@@ -109,7 +112,7 @@ def initial_importance(
     laws["extent"] = np.where(
         np.isfinite(high), np.where(np.isfinite(low), last - first, -1.0), 1.0
     )
-    laws["wide_share"] = WIDE_SHARE / units.sizes[units.unit_of_cell]
+    laws["wide_share"] = WIDE_SHARE * np.minimum(3 / units.sizes[units.unit_of_cell], 1)
     laws["location"] = np.nan_to_num(_to_real_line(start, laws), posinf=0.0, neginf=0.0)
     laws["wide_scale"] = 1.0
     least_wide_scale = np.zeros(start.size)
@@ -149,5 +152,5 @@ def _to_real_line(values: np.ndarray, laws: np.ndarray) -> np.ndarray:
     scaled = (values + 0.5 * laws["discrete"] - laws["origin"]) / laws["extent"]
     kind = laws["kind"]
     with np.errstate(all="ignore"):
-        cases = [kind == Kind.BOTH, (kind == Kind.LOWER) | (kind == Kind.UPPER)]
-        return np.select(cases, [logit(scaled), np.log(scaled)], scaled)
+        cases = [kind == Kind.BOTH, (kind == Kind.LOWER) | (kind == Kind.UPPER), kind == Kind.COUNT]
+        return np.select(cases, [logit(scaled), np.log(scaled), np.sqrt(scaled)], scaled)

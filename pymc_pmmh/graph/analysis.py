@@ -33,6 +33,19 @@ from pymc_pmmh.graph.variables import (
 from pymc_pmmh.program import Program, Term
 
 
+class DataWatch:
+    """Remembers the `pm.Data` that some graphs read."""
+
+    def __init__(self, graphs: Sequence[Variable]) -> None:
+        shared = (x for x in ancestors(graphs) if isinstance(x, SharedVariable))
+        self._seen = {x: data for x in shared if isinstance(data := leaf_value(x), np.ndarray)}
+
+    def changed(self) -> bool:
+        """Return whether any has been set to other values since."""
+        pairs = self._seen.items()
+        return not all(np.array_equal(leaf_value(x), old, equal_nan=True) for x, old in pairs)
+
+
 class LogDensity:
     """PyMC's own pointwise log-density terms, by the name of their variable or potential."""
 
@@ -44,23 +57,13 @@ class LogDensity:
             graphs = _lower_named_dimensions(graphs, model.value_vars)
         self.terms: dict[str, Variable] = dict(zip(names, graphs, strict=True))
         self.inputs: list[Variable] = list(model.value_vars)
-        self._shared = [x for x in ancestors(graphs) if isinstance(x, SharedVariable)]
         for name, graph in self.terms.items():
             if any(isinstance(x.type, RandomType) for x in ancestors([graph])):
                 raise ValueError(
                     f"The log-density of {name!r} is random, as with Minibatch or Simulator, so "
                     "no exact posterior can be drawn. Use the full data and an explicit density."
                 )
-        self._data = [leaf_value(x) for x in self._shared]
-
-    def data_changed(self) -> bool:
-        """Return whether some `pm.Data` has been set since this was built."""
-        pairs = zip(self._shared, self._data, strict=True)
-        return not all(
-            np.array_equal(leaf_value(x), old, equal_nan=True)
-            for x, old in pairs
-            if isinstance(old, np.ndarray)
-        )
+        self.data_changed = DataWatch(graphs).changed
 
     def values(self, point: Mapping[str, Any]) -> dict[Variable, Any]:
         """Key a point by value variable."""

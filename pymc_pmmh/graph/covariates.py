@@ -41,21 +41,22 @@ def find_columns(
     ]
 
 
-def _distribution(variable: Variable) -> Variable:
+def distribution_of(variable: Variable) -> Variable:
+    """Return the whole distribution that a variable is the missing part of, or the variable."""
     is_wrapped = type(variable.owner.op).__name__ == "PartialObservedRV"
     return variable.owner.inputs[0] if is_wrapped else variable
 
 
 def has_point_masses(variable: Variable) -> bool:
     """Return whether a continuous variable is censored or has a hurdle."""
-    name = type(_distribution(variable).owner.op).__name__
+    name = type(distribution_of(variable).owner.op).__name__
     return name in ("CensoredRV", "_HurdleRV") and np.dtype(variable.type.dtype).kind == "f"
 
 
 def _point_masses(model: Model, slot: Slot, gaps: Gaps) -> list[np.ndarray]:
     """Return the places of each cell's lower and upper point mass, infinite where there is none."""
     variable = model[slot.name]
-    node = _distribution(variable).owner
+    node = distribution_of(variable).owner
     is_censored = type(node.op).__name__ == "CensoredRV"
     ends = node.inputs[1:3] if is_censored else []
     if model.rvs_to_transforms[variable] is not None or set(ancestors(ends)) & set(model.free_RVs):

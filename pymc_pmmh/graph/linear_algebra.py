@@ -1,4 +1,4 @@
-"""Matrix products and triangular solves, element by element."""
+"""Matrix products, triangular solves and Cholesky factors, element by element."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ MAX_INNER_LENGTH = 128
 MAX_MULTIPLICATIONS = 200_000_000
 # A solve writes out half the square of its size in code.
 MAX_SOLVE_SIZE = 48
+# A factorisation writes out a sixth of the cube.
+MAX_CHOLESKY_SIZE = 8
 
 
 def matmul(
@@ -59,3 +61,20 @@ def solve_triangular(
             rest if unit_diagonal else elements.apply("divide", rest, matrix[..., row, row])
         )
     return np.stack(np.broadcast_arrays(*(solved[row] for row in range(size))), axis=-1)
+
+
+def cholesky(elements: Elements, matrix: np.ndarray, *, lower: bool) -> np.ndarray | None:
+    """Factor the matrices on the last two axes, or return None if they are better run whole."""
+    size, do = matrix.shape[-1], elements.apply
+    if size > MAX_CHOLESKY_SIZE:
+        return None
+    matrix = matrix if lower else np.swapaxes(matrix, -1, -2)
+    root = np.full(matrix.shape, elements.known(0.0))
+    for column in range(size):
+        rest = matrix[..., column:, column]
+        for earlier in range(column):
+            product = do("multiply", root[..., column:, earlier], root[..., column, earlier, None])
+            rest = do("subtract", rest, product)
+        root[..., column : column + 1, column] = pivot = do("sqrt", rest[..., :1])
+        root[..., column + 1 :, column] = do("divide", rest[..., 1:], pivot)
+    return root if lower else np.swapaxes(root, -1, -2)

@@ -136,7 +136,7 @@ class Tracer:
         name = type(op).__name__ if is_builtin else ""
         rule: Callable[[Apply], Any] | None
         if isinstance(node.op, Blockwise):
-            rule = {"Dot": self._dot, "SolveTriangular": self._solve}.get(name)
+            rule = self._rules()[name] if name in ("Dot", "SolveTriangular", "Cholesky") else None
         elif isinstance(op, Elemwise | ScalarOp):
             rule = self._elementwise
         elif isinstance(op, CAReduce):
@@ -172,6 +172,7 @@ class Tracer:
             "Argmax": self._argmax,
             "Dot": self._dot,
             "SolveTriangular": self._solve,
+            "Cholesky": self._cholesky,
         }
 
     def _elementwise(self, node: Apply) -> np.ndarray | None:
@@ -303,6 +304,10 @@ class Tracer:
             self.elements, matrix, target, lower=op.lower, unit_diagonal=op.unit_diagonal
         )
         return np.swapaxes(result, -1, -2) if op.b_ndim == 2 and result is not None else result
+
+    def _cholesky(self, node: Apply) -> np.ndarray | None:
+        lower = getattr(node.op, "core_op", node.op).lower
+        return linear_algebra.cholesky(self.elements, self._references(node.inputs[0]), lower=lower)
 
     def _inline(self, node: Apply) -> list[Any]:
         pairs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))

@@ -11,7 +11,7 @@ from pymc_pmmh.sampler.schemes import Draw, Redrawn
 
 # A unit is stuck if it keeps its particles through a whole stretch of this many draws, or
 # refreshes them less often than this.
-STRETCH, MIN_REFRESH_RATE = 100, 0.03
+STRETCH, MIN_REFRESH_RATE = 250, 0.03
 # Weights are degenerate if, of at least this many particles, on average fewer than this count.
 DEGENERATE_OF, DEGENERATE_BELOW = 8, 1.3
 MIN_HAMILTONIAN_ACCEPTANCE, MIN_WALK_ACCEPTANCE = 0.3, 0.03
