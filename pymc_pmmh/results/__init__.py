@@ -1,0 +1,1 @@
+"""What users do with a fit: impute, compare models, diagnose and plot."""

@@ -1,0 +1,254 @@
+"""One report on whether to trust a run."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pymc import Model
+
+from pymc_pmmh import _compat
+from pymc_pmmh.results.fit import Fit, some_names
+from pymc_pmmh.results.information import missing_fractions, probe
+from pymc_pmmh.results.labels import element_labels
+from pymc_pmmh.sampler.health import MIN_DRAWS, MIN_REFRESH_RATE, MIN_WALK_ACCEPTANCE
+
+# The limits that PyMC's own convergence checks use.
+MAX_R_HAT, MIN_ESS_PER_CHAIN = 1.01, 100
+# ArviZ splits each chain in two, and needs this many draws in it.
+FEWEST_DRAWS = 4
+# Past this fraction, a parameter rests more on the model of the gaps than on observed values.
+HIGH_FRACTION = 0.5
+# The printed report is this wide, and shows this many parameters.
+WIDTH, MOST_PRINTED = 100, 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis:
+    """The findings of `diagnose`. Print it for the report.
+
+    Attributes
+    ----------
+    problems : tuple of str
+        Reasons not to trust the run, each with what to try.
+    notes : tuple of str
+        Other findings.
+    parameters : pandas.DataFrame
+        Per parameter: ``mean``, ``sd``, ``mcse_mean``, ``ess_bulk``, ``ess_tail``, ``r_hat``, and
+        ``fmi``, the fraction of missing information.
+    rows : pandas.DataFrame
+        Per incomplete row or cluster, hardest first: its first ``row``, ``n_cells``, ``n_samples``,
+        ``weight_ess`` as a share of those, ``refresh_rate``, and whether it is ``hard``.
+    """
+
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    parameters: pd.DataFrame
+    rows: pd.DataFrame
+
+    @property
+    def ok(self) -> bool:
+        """Whether no check found a problem."""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdict = "No check found a problem with this run." if self.ok else "Don't trust this run."
+        sections = [[verdict, *map(_bullet, self.problems)], [*map(_bullet, self.notes)]]
+        if len(table := self.parameters):
+            heading = []
+            if len(table) > MOST_PRINTED:
+                heading = [f"The {MOST_PRINTED} of {len(table):,} parameters with the lowest ESS:"]
+                table = table.sort_values("ess_bulk").head(MOST_PRINTED)
+            styles = {"mcse_mean": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+            styles |= {"mean": ".3g", "sd": ".3g", "fmi": ".2f"}
+            formatters = {name: f"{{:{style}}}".format for name, style in styles.items()}
+            sections.append([*heading, table.to_string(formatters=formatters)])
+        return "\n\n".join("\n".join(section) for section in sections if section)
+
+
+def _bullet(text: str) -> str:
+    return textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  ")
+
+
+def diagnose(
+    idata: Any,
+    *,
+    model: Model | None = None,
+    missing: Sequence[Any] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Diagnosis:
+    """Say whether to trust a run, which rows are hard, and how much information the gaps cost.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The result of ``pm.sample``. It needs to hold only ``step.parameter_names``.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block. It is never changed.
+    missing : list of variables or names, optional
+        The variables that were integrated out, as for `PseudoMarginalMH`.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    Diagnosis
+        Prints as a report, and has the attributes ``ok``, ``problems``, ``notes``, and the tables
+        ``parameters`` and ``rows``.
+
+    Examples
+    --------
+    >>> print(diagnose(idata, model=model))  # doctest: +SKIP
+    """
+    fit, rng = Fit(idata, model, missing), np.random.default_rng(random_seed)
+    if fit.shape[1] < FEWEST_DRAWS:
+        raise ValueError(
+            f"`idata` has {fit.shape[1]} draw(s) per chain, too few to diagnose. Sample a few "
+            "hundred."
+        )
+    with np.errstate(all="ignore"):
+        rows, scores = probe(fit, rng, progressbar, with_scores=True)
+        labels, draws, is_continuous = _columns(fit)
+        parameters = _summarise(draws.reshape(*fit.shape, len(labels)), labels)
+        fractions = missing_fractions(fit, scores, draws, rng)
+    is_measured = is_continuous & (np.ptp(draws, axis=0) > 0)
+    parameters["fmi"] = np.where(is_measured, fractions, np.nan)
+    problems = (
+        *_convergence_problems(fit, parameters),
+        *_sampler_problems(_compat.group_of(idata, "sample_stats"), rows),
+    )
+    return Diagnosis(problems, tuple(_notes(fit, parameters, rows)), parameters, rows)
+
+
+def _columns(fit: Fit) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return the labels of all scalar parameters, their draws, and which are continuous."""
+    labels, columns, is_continuous = [], [np.empty((fit.n_draws, 0))], []
+    for name in (x.name for x in fit.model.free_RVs if x.name in fit.draws):
+        shape, draws = fit.draws[name].shape[1:], fit.draws[name].reshape(fit.n_draws, -1)
+        # A variable that moves can have entries that are fixed, like a correlation's diagonal.
+        moves = ~np.isclose(draws, draws[0], rtol=1e-14, atol=0).all(axis=0)
+        is_float = draws.dtype.kind == "f"
+        kept = np.flatnonzero(moves) if is_float and moves.any() else np.arange(prod(shape))
+        labels += element_labels(fit.model, name, shape, kept)
+        columns.append(draws[:, kept])
+        is_continuous += [is_float] * kept.size
+    return labels, np.hstack(columns), np.array(is_continuous, dtype=bool)
+
+
+def _summarise(draws: np.ndarray, labels: list[str]) -> pd.DataFrame:
+    import arviz as az  # ArviZ 0.23 imports matplotlib.
+
+    table = pd.DataFrame({"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}, labels)
+    table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    if (moves := np.ptp(draws, axis=(0, 1)) > 0).any():
+        data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws[..., moves])})
+        table.loc[moves, "mcse_mean"] = az.mcse(data)["x"].to_numpy()
+        table.loc[moves, "ess_bulk"] = az.ess(data, method="bulk")["x"].to_numpy()
+        table.loc[moves, "ess_tail"] = az.ess(data, method="tail", prob=(0.05, 0.95))[
+            "x"
+        ].to_numpy()
+        if len(draws) > 1:
+            table.loc[moves, "r_hat"] = az.rhat(data)["x"].to_numpy()
+    return table
+
+
+def _convergence_problems(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+    n_chains = fit.shape[0]
+    frozen = [
+        name
+        for name, draws in fit.draws.items()
+        if draws.dtype.kind == "f" and draws.size and (draws == draws[0]).all()
+    ]
+    if frozen:
+        yield f"{some_names(frozen)} never moved. Raise `tune`, and check the start and the priors."
+    if n_chains == 1:
+        yield "One chain can't show whether chains agree. Run at least two, and better four."
+    r_hat = table["r_hat"].sort_values(ascending=False)
+    if len(apart := r_hat[r_hat > MAX_R_HAT]):
+        yield (
+            f"The chains disagree about {some_names(list(apart.index))}: R-hat is up to "
+            f"{apart.max():.3f}, above {MAX_R_HAT}. Raise `draws` and `tune`. If that doesn't "
+            "help, look for several modes, or for a parameter that the data don't identify."
+        )
+    ess, least = table[["ess_bulk", "ess_tail"]].min(axis=1), MIN_ESS_PER_CHAIN * n_chains
+    if len(few := ess[ess < least].sort_values()):
+        yield (
+            f"There are too few effective draws of {some_names(list(few.index))}: as few as "
+            f"{few.min():.0f}, where {least} are needed. Raise `draws` by a factor of "
+            f"{np.ceil(least / few.min()):.0f} or more."
+        )
+
+
+def _sampler_problems(stats: xr.Dataset | None, rows: pd.DataFrame) -> Iterator[str]:
+    if stats is None:
+        return
+    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+        yield (
+            f"{count:,} trajectories diverged, so part of the posterior may have been missed. "
+            "Non-centre random effects, tighten vague priors on scales, or raise `tune`."
+        )
+    # Without the step's own stats these are another sampler's draws; short runs give noisy rates.
+    if "min_refresh_rate" not in stats or stats.sizes["draw"] < MIN_DRAWS:
+        return
+    if (rate := float(stats["acceptance_rate"].mean("draw").min())) < MIN_WALK_ACCEPTANCE:
+        yield (
+            f"A chain accepted only {rate:.1%} of its moves. Raise `tune` or `n_samples`, or leave "
+            "`proposal`, `estimator` and `correlation` at their defaults."
+        )
+    # The stat is a running average, so each chain's last value covers all its draws.
+    if (rate := float(stats["min_refresh_rate"].isel(draw=-1).min())) < MIN_REFRESH_RATE:
+        hard = list(rows.index[rows["hard"]])
+        suspects = f" The likely rows are {some_names(hard)}." if hard else ""
+        yield (
+            f"The gaps of some row were stuck, taking new particles in only {rate:.1%} of a "
+            f"chain's draws.{suspects} Raise `n_samples` or `tune`, leave `importance` at 'auto', "
+            "or leave that variable out of `missing` to use data augmentation."
+        )
+
+
+def _notes(fit: Fit, table: pd.DataFrame, rows: pd.DataFrame) -> Iterator[str]:
+    if len(errors := (table["mcse_mean"] / table["sd"]).dropna()):
+        yield (
+            f"The Monte Carlo error of a posterior mean is at most {errors.max():.1%} of that "
+            f"parameter's sd, for {errors.idxmax()}."
+        )
+    if fit.not_integrated:
+        yield (
+            f"The gaps of {some_names(fit.not_integrated)} are not integrated out. They are listed "
+            "as parameters, and what they cost is not counted in fmi."
+        )
+    if not len(rows):
+        yield "No missing cells are integrated out."
+        return
+    size = f"{len(rows):,} incomplete rows or clusters ({rows['n_cells'].sum():,} missing cells)"
+    if hard := list(rows.index[rows["hard"]]):
+        yield (
+            f"Of the {size}, importance sampling finds {len(hard):,} hard: {some_names(hard)}. "
+            "Hard rows slow the chain but don't bias it. Look there for outliers, or for gaps that "
+            "the data leave with two distant values."
+        )
+    else:
+        yield (
+            f"None of the {size} is hard: in the worst, {rows['weight_ess'].min():.0%} of the "
+            "particles count."
+        )
+    if len(fractions := table["fmi"].dropna().sort_values(ascending=False)):
+        text = (
+            f"The gaps cost {fractions.index[0]} the most: complete data would remove about "
+            f"{fractions.iloc[0]:.0%} of its posterior variance (fmi)."
+        )
+        if high := list(fractions.index[fractions > HIGH_FRACTION]):
+            text += (
+                f" The fraction is above {HIGH_FRACTION:.0%} for {some_names(high)}, so check how "
+                "much conclusions there depend on the covariate and missingness models."
+            )
+        yield text

@@ -1,0 +1,205 @@
+"""A trace and its model, read together: the draws on the scale that the estimator works on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from pymc import Model, modelcontext
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from rich.progress import track
+
+from pymc_pmmh import _compat, checks
+from pymc_pmmh.estimate.fitting import Place
+from pymc_pmmh.graph.analysis import analyse
+from pymc_pmmh.graph.evaluation import Interpreter, evaluate
+from pymc_pmmh.graph.variables import OBSERVED, UNOBSERVED, Slot, covariate_name
+from pymc_pmmh.results.labels import element_labels
+
+# A message names at most this many rows or parameters, and a row at most this many cells.
+MOST_NAMED, MOST_CELLS_NAMED = 5, 3
+
+Item = TypeVar("Item")
+
+
+def progress(items: Sequence[Item], description: str, shown: bool) -> Iterable[Item]:
+    """Iterate, under a progress bar if it is `shown`."""
+    return track(items, description) if shown else items
+
+
+def some_names(names: Sequence[str]) -> str:
+    """List the first few names, and count the rest."""
+    listed = ", ".join(names[:MOST_NAMED])
+    return listed if len(names) <= MOST_NAMED else f"{listed} and {len(names) - MOST_NAMED:,} more"
+
+
+def incomplete_variables(model: Model, integrated: Iterable[str]) -> dict[str, Variable]:
+    """Return the free variables that hold gaps, by the name of the user's whole variable."""
+    latent = set(integrated)
+    names = {x: covariate_name(model, x) for x in model.free_RVs}
+    return {name or x.name: x for x, name in names.items() if name or x.name in latent}
+
+
+def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Interpreter:
+    """Return an interpreter of a graph that may use `pymc.dims`, cut off at its inputs."""
+    fresh = [x.type() for x in inputs]
+    graphs = clone_replace(list(outputs), dict(zip(inputs, fresh, strict=True)))
+    if any(type(x.type).__name__ == "XTensorType" for x in ancestors(graphs)):
+        graphs = [getattr(x, "values", x) for x in graphs]
+        graphs = rewrite_graph(graphs, include=("lower_xtensor",), clone=False)
+    return Interpreter(fresh, graphs)
+
+
+class Fit:
+    """The posterior draws of a model's parameters, numbered chain after chain.
+
+    Parameters
+    ----------
+    idata
+        The trace. Only the variables that are not integrated out are read.
+    model, missing
+        As for the step.
+
+    Attributes
+    ----------
+    draws
+        For each free variable that is not integrated out, its draws as the trace holds them.
+    """
+
+    def __init__(self, idata: Any, model: Model | None, missing: Any) -> None:
+        posterior = idata if isinstance(idata, xr.Dataset) else _compat.group_of(idata, "posterior")
+        if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+            raise TypeError(
+                "`idata` must hold a posterior with the dimensions chain and draw, as the result "
+                f"of pm.sample does; this {type(idata).__name__} has none."
+            )
+        self.posterior: xr.Dataset = posterior.transpose("chain", "draw", ...)
+        self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        self.n_draws = self.shape[0] * self.shape[1]
+        if not self.n_draws:
+            raise ValueError("The posterior in `idata` has no draws. Sample with draws >= 1.")
+        self.model = modelcontext(model)
+        self.analysis = analysis = analyse(self.model, None, missing, merge_equal_rows=False)
+        checks.check_no_raw_nan(analysis)
+        self.incomplete = incomplete_variables(self.model, (s.name for s in analysis.cells.slots))
+        self._slots = [*analysis.parameters.slots, *analysis.others.slots]
+        self.draws = {slot.name: self._read(slot) for slot in self._slots}
+        self._check_stored_cells(_compat.group_of(idata, "observed_data"))
+        self._stored_values = {
+            slot.value_name: self._flat(slot.value_name)
+            for slot in self._slots
+            if slot.value_name in posterior
+        }
+        self._transformed = [s for s in self._slots if s.value_name not in self._stored_values]
+        self._forward = self._forward_transforms()
+
+    def _flat(self, name: str) -> np.ndarray:
+        values = self.posterior[name].to_numpy()
+        return values.reshape(self.n_draws, *values.shape[2:])
+
+    def _read(self, slot: Slot) -> np.ndarray:
+        model, name = self.model, slot.name
+        if name not in self.posterior:
+            if cause := self.analysis.augmented.get(name):
+                remedy = f"Its cells can't be integrated out, because {cause}, so sample with it"
+            else:
+                remedy = "If the step integrated it out, name it in `missing`. Else sample with it"
+            raise ValueError(
+                f"The posterior has no draws of {name!r}. {remedy} in `var_names` "
+                "(step.parameter_names lists all that is needed), and pass the model of this fit."
+            )
+        natural = interpreter(model.value_vars, model.replace_rvs_by_values([model[name]]))
+        expected = np.shape(natural(*self.analysis.density.values(self.analysis.point).values())[0])
+        draws = self._flat(name)
+        if draws.shape[1:] != expected:
+            raise ValueError(
+                f"{name!r} has shape {draws.shape[1:]} in the posterior but {expected} in the "
+                "model. Pass the model of this fit. On new rows, parameters must keep their shapes "
+                "and group codes; name a variable in `missing` to draw it anew for those rows."
+            )
+        return draws.astype(model[name].type.dtype, copy=False)
+
+    @property
+    def not_integrated(self) -> list[str]:
+        """The incomplete variables whose cells are read from the trace."""
+        return [name for name, variable in self.incomplete.items() if variable.name in self.draws]
+
+    def _check_stored_cells(self, fitted_data: xr.Dataset | None) -> None:
+        """Refuse to fill the gaps of new rows with cells that were sampled for the old ones."""
+        for name in self.not_integrated:
+            if fitted_data is None or name + OBSERVED not in fitted_data:
+                continue
+            (data,) = evaluate([self.model.rvs_to_values[self.model[name + OBSERVED]]], {})
+            if not np.array_equal(data, fitted_data[name + OBSERVED]):
+                cause = self.analysis.augmented.get(name + UNOBSERVED, "`missing` leaves it out")
+                raise ValueError(
+                    f"The gaps of {name!r} can't be drawn for new rows, because {cause}. The "
+                    "posterior holds them for the fitted rows only. Fit old and new rows together."
+                )
+
+    def _forward_transforms(self) -> Interpreter:
+        model, outputs = self.model, []
+        integrated = {model[slot.name] for slot in self.analysis.cells.slots}
+        for slot in self._transformed:
+            variable = model[slot.name]
+            output = model.rvs_to_transforms[variable].forward(variable, *variable.owner.inputs)
+            if read := integrated.intersection(ancestors([output], blockers=model.basic_RVs)):
+                raise ValueError(
+                    f"The bounds of {slot.name!r} depend on the missing cells of "
+                    f"{read.pop().name!r}, so its draws mean nothing without them. Sample with "
+                    "idata_kwargs={'include_transformed': True}."
+                )
+            outputs.append(output)
+        data = {x: model.rvs_to_values[x] for x in model.observed_RVs}
+        read = set(ancestors(outputs, blockers=model.basic_RVs))
+        self._data = [evaluate([value], {})[0] for x, value in data.items() if x in read]
+        inputs = [*(model[name] for name in self.draws), *(x for x in data if x in read)]
+        return interpreter(inputs, outputs)
+
+    def point(self, index: int) -> dict[str, np.ndarray]:
+        """Return a draw by the names of the value variables."""
+        natural = [np.asarray(draws[index]) for draws in self.draws.values()]
+        names = (slot.value_name for slot in self._transformed)
+        return {
+            **{name: np.asarray(values[index]) for name, values in self._stored_values.items()},
+            **dict(zip(names, self._forward(*natural, *self._data), strict=True)),
+        }
+
+    def place(self, index: int) -> Place:
+        """Return a draw as the estimator takes it."""
+        point = self.point(index)
+        place = self.analysis.parameters.pack(point), self.analysis.others.pack(point)
+        if not (np.isfinite(place[0]).all() and np.isfinite(place[1]).all()):
+            name = next(s.name for s in self._slots if not np.isfinite(point[s.value_name]).all())
+            chain, draw = divmod(int(index), self.shape[1])
+            raise ValueError(
+                f"Draw {draw} of chain {chain} of {name!r} is NaN, or not inside its prior's "
+                "support. Pass the model of this fit. If the draw was rounded onto a bound, sample "
+                "with idata_kwargs={'include_transformed': True}."
+            )
+        return place
+
+    def spread(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Choose evenly spaced draws from a random start, so that each is equally likely."""
+        places = (np.arange(count) + rng.random()) * (self.n_draws / count)
+        return np.minimum(places.astype(int), self.n_draws - 1)
+
+    def unit_labels(self, chosen: Iterable[int]) -> list[str]:
+        """Name units by their first few cells, in the user's coords."""
+        units = self.analysis.program.units
+        cells = [
+            label
+            for gaps in self.analysis.gaps
+            for label in element_labels(self.model, gaps.name, gaps.shape, gaps.positions)
+        ]
+        labels = []
+        for unit in chosen:
+            members = np.sort(units.cells[units.start[unit] : units.start[unit + 1]])
+            named = [cells[cell] for cell in members[:MOST_CELLS_NAMED]]
+            labels.append(" + ".join(named + ["..."] * (members.size > MOST_CELLS_NAMED)))
+        return labels

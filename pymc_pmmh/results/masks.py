@@ -1,0 +1,34 @@
+"""Where the gaps lie in the user's arrays, and those arrays as the columns of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from math import prod
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_pmmh.graph.variables import Layout, find_gaps
+from pymc_pmmh.results.labels import element_labels
+
+
+def find_masks(
+    model: Model, incomplete: Mapping[str, Variable], point: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return for each incomplete variable an array that is true in its gaps."""
+    values = {x: np.asarray(point[x.name], dtype=x.type.dtype) for x in model.value_vars}
+    masks = {}
+    for name, slot in zip(incomplete, Layout(model, incomplete.values(), point).slots, strict=True):
+        gaps = find_gaps(model, slot, values)
+        masks[name] = np.zeros(gaps.shape, dtype=bool)
+        masks[name].flat[gaps.positions] = True
+    return masks
+
+
+def columns_of(model: Model, name: str, mask: np.ndarray) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Yield the position, the label and the mask of each of a variable's columns that has gaps."""
+    table = mask.reshape(-1, prod(mask.shape[1:]))
+    positions = np.flatnonzero(table.any(axis=0))
+    labels = element_labels(model, name, mask.shape, positions, first_axis=1)
+    yield from zip(positions.tolist(), labels, table.T[positions], strict=True)
