@@ -83,7 +83,7 @@ def coords_of(model: Model, dims: Sequence[str], shape: Sequence[int]) -> dict[s
 def element_labels(
     model: Model, name: str, shape: Sequence[int], positions: np.ndarray, first_axis: int = 0
 ) -> list[str]:
-    """Name elements by their coords, given their flat positions in the axes from `first_axis` on."""
+    """Name elements by their coords, given flat positions in the axes from `first_axis` on."""
     axes = list(zip(dims_of(model, name, len(shape)), shape, strict=True))[first_axis:]
     if not axes:
         return [name] * len(positions)

@@ -1,0 +1,123 @@
+"""The report on good and on broken runs, and its fractions against closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from results_support import (
+    QUIET,
+    Z_LIMIT,
+    ignore_imputation_notice,
+    linear_data,
+    linear_model,
+    linear_posterior,
+    posterior,
+    sample,
+)
+
+from pymc_pmmh import diagnose
+
+pytestmark = ignore_imputation_notice
+
+
+@pytest.fixture(scope="module")
+def run():
+    model = linear_model(*linear_data(60))
+    return model, sample(model, 1000, chains=4)
+
+
+def altered(idata, change_draws=lambda draws: draws, **stats):
+    recorded = xr.Dataset(dict(idata.sample_stats.data_vars))
+    changed = {name: xr.full_like(recorded[name], value) for name, value in stats.items()}
+    draws = change_draws(xr.Dataset(dict(idata.posterior.data_vars)))
+    return xr.DataTree.from_dict({"posterior": draws, "sample_stats": recorded.assign(changed)})
+
+
+def test_a_good_run_passes(run):
+    model, idata = run
+    report = diagnose(idata, model=model, **QUIET)
+    assert report.ok and str(report).startswith("No check found a problem")
+    assert list(report.parameters.index) == ["mu", "beta", "sigma"]
+    assert report.parameters.notna().all(axis=None)
+    assert sorted(report.rows["row"]) == list(range(0, 60, 3))
+    assert report.rows.loc["x[p3]", "row"] == 3 and not report.rows["hard"].any()
+    assert str(report) == str(diagnose(idata, model=model, **QUIET))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"change_draws": lambda d: d.assign(beta=d.beta + 0.1 * d.chain)}, "disagree about beta"),
+        ({"change_draws": lambda d: d.assign(mu=0 * d.mu)}, "mu never moved"),
+        ({"change_draws": lambda d: d.cumsum("draw") / 500 + 1}, "too few effective draws"),
+        ({"diverging": True}, "4,000 trajectories diverged"),
+        ({"acceptance_rate": 0.01}, "accepted only 1.0%"),
+        ({"min_refresh_rate": 0.01}, "stuck"),
+    ],
+)
+def test_each_kind_of_trouble_is_named(run, change, message):
+    model, idata = run
+    report = diagnose(altered(idata, **change), model=model, **QUIET)
+    assert not report.ok and str(report).startswith("Don't trust")
+    assert message in " ".join(report.problems)
+
+
+def test_one_chain_and_too_few_draws(run):
+    assert "One chain" in diagnose(linear_posterior(), model=run[0], **QUIET).problems[0]
+    with pytest.raises(ValueError, match="too few to diagnose"):
+        diagnose(linear_posterior(2), model=run[0])
+
+
+def test_fractions_of_missing_information_match_closed_form():
+    # Two correlated means with a unit covariance matrix of the data: all is normal and exact.
+    rng, n, n_draws = np.random.default_rng(0), 50, 4000
+    data = rng.normal(size=(n, 2))
+    data[:35, 0] = data[40:, 1] = np.nan
+    design, seen = np.array([[1.0, 0.0], [1.0, 1.0]]), np.isfinite(data).sum(axis=0)
+    with pm.Model() as model:
+        a, b = pm.Flat("a"), pm.Flat("b")
+        pm.Normal("x", pm.math.stack([a, a + b]), observed=data)
+        pm.Normal("apart")
+        pm.Bernoulli("coin", 0.5)
+    covariance = np.linalg.inv(design.T * seen @ design)
+    centre = np.linalg.solve(design, np.nanmean(data, axis=0))
+    a, b = rng.multivariate_normal(centre, covariance, n_draws).T
+    draws = posterior(a=a, b=b, apart=rng.normal(size=n_draws), coin=rng.integers(2, size=n_draws))
+    found = diagnose(draws, model=model, **QUIET).parameters["fmi"]
+    exact = 1 - np.diag(np.linalg.inv(n * design.T @ design)) / np.diag(covariance)
+    # Both informations are variances, from 600 and from 4,000 degrees of freedom.
+    limit = Z_LIMIT * 0.25 * np.sqrt(2 / 600 + 2 / n_draws)
+    np.testing.assert_allclose(found[["a", "b", "apart"]], [*exact, 0], atol=limit)
+    assert abs(found["b"] - np.isnan(data[:, 1]).mean()) > limit
+    assert np.isnan(found["coin"])
+
+
+def test_the_fraction_of_a_transformed_parameter():
+    # With 600 of 1,000 values missing completely at random, a share's variance grows 2.5 times.
+    data = np.ma.array(np.arange(1000) % 4 == 0, mask=np.arange(1000) >= 400, dtype=int)
+    with pm.Model() as model:
+        pm.Categorical("x", pm.Dirichlet("p", np.ones(2)), observed=data)
+    draws = posterior(p=np.random.default_rng(0).dirichlet([301, 101], 4000))
+    found = diagnose(draws, model=model, **QUIET).parameters["fmi"]
+    np.testing.assert_allclose(found, 0.6, atol=Z_LIMIT * 0.24 * np.sqrt(2 / 600 + 2 / 4000))
+
+
+def test_a_row_with_two_distant_values_is_hard():
+    x_data, y = np.array([np.nan, 1.0, np.nan, np.nan]), np.array([0.0, 1.0, 9.0, 0.01])
+    with pm.Model() as model:
+        x = pm.Normal("x", pm.Normal("mu"), 2, observed=x_data)
+        pm.Normal("y", x**2, 0.2, observed=y)
+    report = diagnose(posterior(mu=np.linspace(-0.1, 0.1, 20)), model=model, **QUIET)
+    assert list(report.rows.index[report.rows["hard"]]) == ["x[2]"]
+    assert "1 hard: x[2]" in " ".join(report.notes)
+
+
+def test_models_with_nothing_to_integrate_or_no_parameters():
+    x, y = linear_data(6)
+    draws = linear_posterior().assign(posterior(x_unobserved=np.linspace([0, 1], [1, 0], 50)))
+    report = diagnose(draws, model=linear_model(x, y), missing=[], **QUIET)
+    assert report.rows.empty and "x are not integrated out" in " ".join(report.notes)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", observed=x), observed=y)
+    report = diagnose(draws, model=model, **QUIET)
+    assert report.parameters.empty and len(report.rows) == 2 and str(report)
