@@ -1,0 +1,225 @@
+"""Fit one model in several ways, and set the answers side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pymc import Model, modelcontext
+from pytensor.graph.basic import Variable
+
+from pymc_pmmh.graph.variables import UNOBSERVED
+from pymc_pmmh.refits import plots
+from pymc_pmmh.refits.complete_cases import complete_case_model
+from pymc_pmmh.refits.running import TOTAL_TIME, Job, check_settings, draw_seeds, run_jobs
+from pymc_pmmh.refits.selecting import find_name, missing_names
+from pymc_pmmh.refits.summaries import check_probability, labelled_draws, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METHODS = ("pseudo_marginal", "data_augmentation", "complete_cases")
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each parameter and method: ``mean``, ``sd``, the interval's ``lower`` and ``upper``,
+        the mean's ``mcse``, bulk ``ess``, ``r_hat``, ``seconds``, ``ess_per_second``, the
+        ``difference`` from the first method's mean, and ``z``, that difference in units of its
+        Monte Carlo error.
+    fits : dict
+        What ``pm.sample`` returned, by method.
+    prob : float
+        The probability of the equal-tailed intervals.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, Any]
+    prob: float
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.4g}".format, na_rep="", max_rows=120)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.4g}".format, na_rep="", max_rows=120)
+
+    def plot(self, var_names: str | Sequence[str] | None = None) -> Figure:
+        """Draw a forest plot of the means and intervals.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            Variables, or elements such as ``"beta[age]"``. By default, the whole table.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.table
+        if var_names is not None:
+            labels = table.index.get_level_values("parameter")
+            names = labels.str.partition("[").get_level_values(0)
+            chosen = [find_name(x, {*labels, *names}, "var_names") for x in _as_list(var_names)]
+            table = table[labels.isin(chosen) | names.isin(chosen)]
+        return plots.forest(table, self.prob)
+
+
+def compare(
+    fits: Mapping[str, Any] | None = None,
+    *,
+    methods: Sequence[str] = METHODS,
+    var_names: Sequence[Variable | str] | None = None,
+    prob: float = 0.95,
+    model: Model | None = None,
+    missing: Sequence[Variable | str] | None = None,
+    step_kwargs: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **sample_kwargs: Any,
+) -> Comparison:
+    """Fit a model by `PseudoMarginalMH`, by PyMC's data augmentation and on complete cases.
+
+    The first two sample the same posterior, so they should differ by Monte Carlo error alone.
+
+    Parameters
+    ----------
+    fits : dict, optional
+        Existing results of ``pm.sample``, by name. One named after a method takes its place;
+        the others are added to the table.
+    methods : list of str
+        Some of "pseudo_marginal", "data_augmentation" and "complete_cases". Differences are taken
+        from the first. If empty, only `fits` are compared and no model is needed.
+    var_names : list of variables or names, optional
+        The parameters and deterministics to tabulate; by default, all parameters.
+    prob : float
+        The probability of the equal-tailed intervals.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block. It is never changed.
+    missing : list of variables or names, optional
+        As for `PseudoMarginalMH`. A complete case has none of these cells and none that PyMC imputes.
+    step_kwargs : dict, optional
+        Further options of `PseudoMarginalMH`, for the "pseudo_marginal" fit.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run the fits. By default they run here, one after another.
+    random_seed : int or numpy.random.Generator, optional
+        Seed of all fits.
+    progressbar : bool
+        Whether to show progress.
+    **sample_kwargs
+        Passed to ``pm.sample``, such as `draws`, `tune` and `chains` (4 by default).
+
+    Returns
+    -------
+    Comparison
+        The table, a forest plot and the fits, which leave out the missing cells.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     result = compare({"pseudo_marginal": idata}, var_names=["beta"])
+    >>> result.plot()  # doctest: +SKIP
+    """
+    check_probability(prob)
+    check_settings(step_kwargs, sample_kwargs, executor)
+    given = _check_fits(fits)
+    methods = [find_name(method, METHODS, "methods") for method in _as_list(methods)]
+    order = list(dict.fromkeys([*methods, *given]))
+    if not order:
+        raise ValueError("There is nothing to compare. Pass some `methods` or some `fits`.")
+    needed = [method for method in order if method not in given]
+    model = modelcontext(model) if needed else model or Model.get_context(error_if_none=False)
+    names = _tabulated(model, missing, var_names, given)
+
+    jobs, seeds = [], dict(zip(METHODS, draw_seeds(random_seed, len(METHODS)), strict=True))
+    for method in needed:
+        cells, fitted = missing_names(model, missing), model
+        options: dict[str, Any] | None = None
+        if method == "pseudo_marginal":
+            options = {**(step_kwargs or {}), "missing": missing}
+        elif method == "complete_cases":
+            fitted, options = complete_case_model(model, cells), {}
+        # A deterministic of the missing cells has no value on complete cases.
+        stored = [x.name for x in fitted.free_RVs if x.name not in cells]
+        stored += [name for name in names if name in fitted.named_vars and name not in stored]
+        jobs.append(Job(method, fitted, stored, seeds[method], options, sample_kwargs))
+    found = given | dict(zip(needed, run_jobs(jobs, executor, progressbar), strict=True))
+    found = {method: found[method] for method in order}
+    return Comparison(_tabulate(found, names, prob), found, prob)
+
+
+def _as_list(entries: Any) -> list[Any]:
+    return [entries] if isinstance(entries, str | Variable) else list(entries)
+
+
+def _check_fits(fits: Any) -> dict[str, Any]:
+    if fits is None:
+        return {}
+    if not isinstance(fits, Mapping) or hasattr(fits, "posterior"):
+        raise TypeError(
+            f"`fits` must be a dict such as {{'pseudo_marginal': idata}}, not a "
+            f"{type(fits).__name__}. A model is passed as `model=`."
+        )
+    for name, fit in fits.items():
+        if not hasattr(fit, "posterior"):
+            raise TypeError(f"fits[{name!r}] has no posterior. Pass what pm.sample returned.")
+    return dict(fits)
+
+
+def _tabulated(
+    model: Model | None, missing: Any, var_names: Any, fits: dict[str, Any]
+) -> list[str]:
+    """Name the variables of the table, and check that the existing fits hold them."""
+    if model is None:
+        choices = list(next(iter(fits.values())).posterior.data_vars)
+        cells = [name for name in choices if name.endswith(UNOBSERVED)]
+        cells += [name.removesuffix(UNOBSERVED) for name in cells]
+        shared = [x for x in choices if all(x in fit.posterior for fit in fits.values())]
+        names = [name for name in shared if name not in cells]
+    else:
+        choices = [x.name for x in (*model.free_RVs, *model.deterministics)]
+        cells = missing_names(model, missing)
+        names = [x.name for x in model.free_RVs if x.name not in cells]
+    if var_names is not None:
+        prefix = "" if model is None else model.prefix
+        names = [find_name(x, choices, "var_names", prefix) for x in _as_list(var_names)]
+    if not names:
+        raise ValueError("The fits have no parameter in common. Check them, and `var_names`.")
+    for label, fit in fits.items():
+        if not any(name in fit.posterior for name in names):
+            raise ValueError(
+                f"fits[{label!r}] holds none of {names}. Sample it again with them in `var_names`, "
+                "or leave it out."
+            )
+    return list(dict.fromkeys(names))
+
+
+def _tabulate(fits: dict[str, Any], names: Sequence[str], prob: float) -> pd.DataFrame:
+    by_label: dict[str, dict[str, dict[str, float]]] = {}
+    for name in names:
+        for method, fit in fits.items():
+            if name not in fit.posterior:
+                continue
+            attributes = fit.posterior.attrs
+            seconds = float(attributes.get(TOTAL_TIME, attributes.get("sampling_time", np.nan)))
+            for label, draws in labelled_draws(fit.posterior[name]):
+                row = summarise(draws, prob) | {"seconds": seconds}
+                by_label.setdefault(label, {})[method] = row
+    rows = {(label, method): row for label, x in by_label.items() for method, row in x.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["parameter", "method"])
+    table["ess_per_second"] = table["ess"] / table["seconds"]
+    first, labels = next(iter(fits)), table.index.get_level_values("parameter")
+    reference = table.xs(first, level="method").reindex(labels).set_axis(table.index)
+    is_other = table.index.get_level_values("method") != first
+    table["difference"] = (table["mean"] - reference["mean"]).where(is_other)
+    table["z"] = table["difference"] / np.hypot(table["mcse"], reference["mcse"])
+    return table

@@ -1,0 +1,213 @@
+"""Refit over a grid of values of something that the data can't settle."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pymc import Model, modelcontext
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_pmmh.graph.variables import find_variables
+from pymc_pmmh.refits import plots
+from pymc_pmmh.refits.fixing import fixed_model
+from pymc_pmmh.refits.running import Job, check_settings, draw_seeds, run_jobs
+from pymc_pmmh.refits.selecting import find_element, missing_names
+from pymc_pmmh.refits.summaries import check_probability, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """The result of `sensitivity`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each fixed value, the effect's ``mean``, ``sd``, the interval's ``lower`` and ``upper``,
+        the mean's ``mcse``, bulk ``ess``, ``r_hat``, and ``prob_above`` the threshold.
+    fits : dict
+        What ``pm.sample`` returned, by fixed value.
+    parameter, effect, threshold, prob
+        As given to `sensitivity`.
+    """
+
+    table: pd.DataFrame
+    fits: dict[float, Any]
+    parameter: str
+    effect: str
+    threshold: float
+    prob: float
+
+    @property
+    def tipping_points(self) -> list[float]:
+        """The values where an end of the interval crosses the threshold, by linear interpolation."""
+        values, points = self.table.index.to_numpy(dtype=float), []
+        for margin in (self.table["lower"] - self.threshold, self.threshold - self.table["upper"]):
+            margin = margin.to_numpy()
+            for i in np.flatnonzero(np.diff(margin > 0)):
+                share = margin[i] / (margin[i] - margin[i + 1])
+                points.append(float(values[i] + share * (values[i + 1] - values[i])))
+        return sorted(points)
+
+    @property
+    def tipping_point(self) -> float | None:
+        """The tipping point nearest to zero, or None if the conclusion holds over the whole grid."""
+        return min(self.tipping_points, key=abs, default=None)
+
+    def __repr__(self) -> str:
+        interval = f"The {100 * self.prob:g}% interval of {self.effect}"
+        if points := self.tipping_points:
+            places = " and ".join(f"{point:.3g}" for point in points)
+            verdict = f"{interval} reaches {self.threshold:g} at {self.parameter} = {places}."
+        else:
+            lower, upper = self.table.iloc[0][["lower", "upper"]]
+            verb = "includes" if lower <= self.threshold <= upper else "excludes"
+            verdict = f"{interval} {verb} {self.threshold:g} over the whole grid."
+        return f"{self.table.to_string(float_format='{:.4g}'.format)}\n{verdict}"
+
+    def plot(self) -> Figure:
+        """Draw the effect's mean and interval against the fixed value, with the tipping points.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.curve(self.table, self.effect, self.prob, self.threshold, self.tipping_points)
+
+
+def sensitivity(
+    parameter: Variable | str,
+    values: ArrayLike,
+    effect: Variable | str,
+    *,
+    threshold: float = 0.0,
+    prob: float = 0.95,
+    model: Model | None = None,
+    missing: Sequence[Variable | str] | None = None,
+    step_kwargs: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **sample_kwargs: Any,
+) -> Sensitivity:
+    """Refit with a parameter fixed at each of several values, and find where a conclusion tips.
+
+    Each fit is that of the model with the number written in the parameter's place.
+
+    Parameters
+    ----------
+    parameter : variable or str
+        What to fix: a scalar parameter or ``pm.Data``, or one element by position or coordinate,
+        such as ``"phi[2]"`` or ``"phi[income]"``.
+    values : array_like
+        The grid, on the parameter's own scale.
+    effect : variable or str
+        What to follow: a scalar parameter or deterministic, or one element of one.
+    threshold : float
+        The value that stands for no effect.
+    prob : float
+        The probability of the equal-tailed intervals.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block. It is never changed.
+    missing : list of variables or names, optional
+        As for `PseudoMarginalMH`.
+    step_kwargs : dict, optional
+        Further options of `PseudoMarginalMH`.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run the fits. By default they run here, one after another.
+    random_seed : int or numpy.random.Generator, optional
+        Seed of all fits.
+    progressbar : bool
+        Whether to show progress.
+    **sample_kwargs
+        Passed to ``pm.sample``, such as `draws`, `tune` and `chains` (4 by default).
+
+    Returns
+    -------
+    Sensitivity
+        The table, its plot, the tipping point and the fits, which leave out the missing cells.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     result = sensitivity("phi[2]", [-2, -1, 0, 1, 2], effect="beta[2]")
+    >>> result.tipping_point  # doctest: +SKIP
+    """
+    check_probability(prob)
+    check_settings(step_kwargs, sample_kwargs, executor)
+    if not isinstance(threshold, Real) or not np.isfinite(threshold):
+        raise ValueError(f"`threshold` must be a finite number, not {threshold!r}.")
+    grid, model = _check_grid(values), modelcontext(model)
+    cells = missing_names(model, missing)
+    parameters = [x.name for x in model.free_RVs if x.name not in cells]
+    fixable = [*parameters, *(x.name for x in model.data_vars)]
+    fixed = find_element(model, parameter, fixable, "parameter")
+    followable = [*parameters, *(x.name for x in model.deterministics)]
+    followed = find_element(model, effect, followable, "effect")
+    if (fixed.name, fixed.index) == (followed.name, followed.index):
+        raise ValueError(f"`effect` is {fixed.label!r}, which is being fixed. Name another.")
+    _check_read(model, fixed.name)
+    if missing is not None:
+        missing = [x.name for x in find_variables(model, missing, "missing")]
+
+    stored = list(dict.fromkeys([*parameters, followed.name]))
+    jobs = []
+    for value, seed in zip(grid, draw_seeds(random_seed, len(grid)), strict=True):
+        derived, options = fixed_model(model, fixed, value, dict(step_kwargs or {}))
+        settings = _with_initvals(sample_kwargs, fixed.name)
+        label = f"{fixed.label} = {value:g}"
+        jobs.append(Job(label, derived, stored, seed, options | {"missing": missing}, settings))
+    fits = dict(zip(grid, run_jobs(jobs, executor, progressbar), strict=True))
+    rows = []
+    for fit in fits.values():
+        draws = fit.posterior[followed.name].values[:, :, *followed.index]
+        rows.append(summarise(draws, prob) | {"prob_above": np.mean(draws > threshold)})
+    table = pd.DataFrame(rows, pd.Index(grid, name=fixed.label))
+    return Sensitivity(table, fits, fixed.label, followed.label, threshold, prob)
+
+
+def _check_grid(values: Any) -> list[float]:
+    try:
+        grid = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        grid = np.empty(0)
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
+        raise ValueError(
+            f"`values` must list finite numbers, such as np.linspace(-2, 2, 9), not {values!r}."
+        )
+    return np.unique(grid).tolist()
+
+
+def _check_read(model: Model, name: str) -> None:
+    variable = model[name]
+    graphs = [x for x in (*model.basic_RVs, *model.potentials) if x is not variable]
+    graphs += [*model.deterministics, *(model.rvs_to_values[x] for x in model.observed_RVs)]
+    if variable not in ancestors(graphs):
+        raise ValueError(
+            f"Nothing in the model reads {name!r}, so fixing it would change nothing. Name a "
+            "parameter of the missingness model."
+        )
+
+
+def _with_initvals(sample_kwargs: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    """Key the user's starts by name, leaving out that of the variable which is no longer free."""
+    initvals = sample_kwargs.get("initvals")
+    if initvals is None:
+        return sample_kwargs
+
+    def rekey(start: Mapping[Any, Any] | None) -> dict[str, Any]:
+        named = {getattr(key, "name", key): value for key, value in (start or {}).items()}
+        return {key: value for key, value in named.items() if key != name}
+
+    starts = rekey(initvals) if isinstance(initvals, Mapping) else list(map(rekey, initvals))
+    return {**sample_kwargs, "initvals": starts}
