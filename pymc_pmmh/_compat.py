@@ -40,7 +40,7 @@ def chain_lengths() -> tuple[int | None, int | None]:
 
 def group_of(idata: Any, name: str) -> Any:
     """Return a group of a DataTree or an InferenceData as a Dataset, or None if it is absent."""
-    group = getattr(idata, name, None)
+    group: Any = getattr(idata, name, None)
     return group.to_dataset() if hasattr(group, "to_dataset") else group
 
 
