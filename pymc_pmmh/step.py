@@ -56,8 +56,9 @@ class PseudoMarginalMH(BlockedStep):
         Where particles come from: a distribution fitted in tuning, the covariate model, or for
         each named variable a ``pm.<Distribution>.dist(...)`` that may depend on data and parameters.
     proposal : "auto", "hamiltonian" or "random_walk"
-        The parameter move. "auto" is Hamiltonian, with differences if the model has no gradient,
-        unless `correlation` or `proposal_cov` calls for a random walk.
+        The parameter move. "auto" is Hamiltonian, with differences if the model has no gradient.
+        It takes slice steps if the density has jumps, and a random walk if `correlation` or
+        `proposal_cov` is given.
     estimator : "rowwise" or "joint"
         Multiply the rows' average weights, or average N weights of the whole data set.
     correlation : "auto" or float

@@ -80,6 +80,8 @@ def trace_scalar_op(
         return None
     if name in _BITWISE and set(dtypes) != {"b"}:
         return None
+    if name in ("add", "mul") and dtypes[-1] == "b":
+        return reduce(partial(elements.apply, "or" if name == "add" else "and"), arguments)
     if (composite := _composites(elements).get(name)) is not None:
         result = composite(*arguments)
     elif (operation := _RENAMED.get(name, name)) in OPERATIONS:
@@ -87,7 +89,7 @@ def trace_scalar_op(
     else:
         return None
     # Everything is a double here, so do what the result's type would have done to it.
-    if dtypes[-1] == "b" and (name == "add" or (name == "cast" and dtypes[0] != "b")):
+    if name == "cast" and dtypes[0] != "b" and dtypes[-1] == "b":
         return elements.apply("not", elements.apply("equal", result, elements.known(0.0)))
     if name == "cast" and dtypes[0] == "f" and dtypes[-1] in "iu":
         return elements.apply("trunc", result)

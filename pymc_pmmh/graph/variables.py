@@ -13,7 +13,7 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_pmmh.graph.evaluation import evaluate, runner
+from pymc_pmmh.graph.evaluation import evaluate
 
 UNOBSERVED, OBSERVED = "_unobserved", "_observed"
 
@@ -146,19 +146,14 @@ def find_gaps(model: Model, slot: Slot, values: Mapping[Variable, Any]) -> Gaps:
     name = covariate_name(model, variable)
     if name is None:
         return Gaps(slot.name, slot.shape, np.arange(size))
-    graph = ancestors([model[name]], blockers=model.basic_RVs)
-    node = next(
-        x.owner
-        for x in graph
-        if x.owner and variable in x.owner.inputs[1:2] and x not in model.basic_RVs
-    )
-    empty, _, *index = node.inputs
-    template, cells, *index = evaluate(
-        model.replace_rvs_by_values([empty, variable, *index]), values
-    )
-    numbering = np.arange(cells.size, dtype=float).reshape(cells.shape)
-    (placed,) = runner(node)(np.full(template.shape, -1.0), numbering, *index)
+    # Assemble the array with -1 for each observed value and each cell's number for its own.
+    parts = [x for x in ancestors([model[name]], model.basic_RVs) if x in model.basic_RVs]
+    known = dict(zip(parts, evaluate(model.replace_rvs_by_values(parts), values), strict=True))
+    cells, observed = known[variable], model[name + OBSERVED]
+    known[variable] = np.arange(cells.size).reshape(cells.shape).astype(cells.dtype)
+    known[observed] = np.full(np.shape(known[observed]), -1, dtype=cells.dtype)
+    (placed,) = evaluate([model[name]], known)
     positions = np.argsort(placed, axis=None, kind="stable")[placed.size - cells.size :]
     # A simplex has one coordinate fewer than it has entries.
     positions = positions.reshape(cells.shape)[tuple(slice(length) for length in slot.shape)]
-    return Gaps(name, template.shape, positions.ravel())
+    return Gaps(name, placed.shape, positions.ravel())

@@ -55,11 +55,14 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
 
 
-def match_draws(old: Metric, positions: np.ndarray, gradients: np.ndarray | None) -> Metric:
+def match_draws(
+    old: Metric, positions: np.ndarray, gradients: np.ndarray | None, thinning: float = 1.0
+) -> Metric:
     """Move a metric toward the spread of some draws.
 
     With gradients, the result minimises the Fisher divergence. That recovers a Gaussian from few
-    draws, even correlated ones. The old metric counts as a few more draws.
+    draws, even correlated ones. The old metric counts as a few more draws. Without gradients,
+    `thinning` draws count as one.
     """
     white = old.whiten(positions)
     mean = white.mean(axis=0)
@@ -73,7 +76,7 @@ def match_draws(old: Metric, positions: np.ndarray, gradients: np.ndarray | None
         return (rows**2).sum(axis=0) + weight
 
     if gradients is None:
-        weight = 20.0 * size  # A random walk needs some ten times `size` steps per new draw.
+        weight = thinning * (2.0 + size)
         covariance = scatter(white, weight) / (len(white) + weight)
     else:
         forces = old.force(gradients)

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_pmmh.mcmc.metric import Metric, match_draws
 from pymc_pmmh.mcmc.nuts import MAX_DEPTH, nuts_move
 from pymc_pmmh.mcmc.random_walk import random_walk_move
+from pymc_pmmh.mcmc.slicing import WIDTH, slice_move
 from pymc_pmmh.mcmc.split import ANGLES, split_move
 from pymc_pmmh.mcmc.state import Density, Move, State
 
@@ -19,6 +20,10 @@ MAX_SPLIT_RESIDUAL = 0.15
 MIN_SPLIT_STEP = 0.3
 # Trees are shallower until the metric has seen a few draws.
 EARLY_DEPTH = 7
+# Trajectories struggle below this acceptance rate, or if this share of them diverges or is long.
+LOW_ACCEPTANCE, BAD_SHARE, LONG_TRAJECTORY = 0.7, 0.1, 60
+# A random walk takes about this many steps per parameter for one effective draw.
+WALK_STEPS_PER_DRAW = 3
 
 
 @dataclass
@@ -112,12 +117,41 @@ class RandomWalkMover:
     def learn(self, states: list[State]) -> None:
         """Update the covariance from a window of draws."""
         if self._adapts:
-            self.metric = match_draws(self.metric, np.array([x.position for x in states]), None)
+            positions = np.array([state.position for state in states])
+            thinning = WALK_STEPS_PER_DRAW * positions.shape[1]
+            self.metric = match_draws(self.metric, positions, None, thinning)
             self.step_size.settle()
 
     def finish(self) -> None:
         """Stop adapting."""
         self.step_size.settle()
+
+
+class SliceMover:
+    """Slice sampling along the axes of a metric that is learnt without gradients."""
+
+    needs_gradient = False
+
+    def __init__(self, metric: Metric) -> None:
+        self.metric = metric
+        self.step_size = StepSize(WIDTH, 1.0, (WIDTH, WIDTH))
+
+    def move(self, density: Density, state: State, rng: np.random.Generator) -> Move:
+        """Make one transition."""
+        return slice_move(density, state, self.metric, rng)
+
+    def learn(self, states: list[State]) -> None:
+        """Update the metric from a window of draws."""
+        self.metric = match_draws(self.metric, np.array([x.position for x in states]), None)
+
+    def finish(self) -> None:
+        """Stop adapting."""
+
+
+def is_struggling(moves: list[Move]) -> bool:
+    """Return whether Hamiltonian moves did badly enough to suspect jumps in the density."""
+    bad = np.mean([move.diverging or move.n_steps > LONG_TRAJECTORY for move in moves])
+    return bool(bad > BAD_SHARE or np.mean([move.acceptance for move in moves]) < LOW_ACCEPTANCE)
 
 
 class StillMover(RandomWalkMover):
@@ -127,4 +161,4 @@ class StillMover(RandomWalkMover):
         super().__init__(metric, np.empty((0, 0)))
 
 
-Mover = HamiltonianMover | RandomWalkMover
+Mover = HamiltonianMover | RandomWalkMover | SliceMover

@@ -12,10 +12,18 @@ from pymc_pmmh.estimate.fitting import Fitter, Place
 from pymc_pmmh.estimate.independent import GivenLaws, IndependentEstimator, JointEstimator
 from pymc_pmmh.estimate.particles import ParticleLayout
 from pymc_pmmh.mcmc.metric import Metric
-from pymc_pmmh.mcmc.mover import HamiltonianMover, Mover, RandomWalkMover, StillMover
+from pymc_pmmh.mcmc.mover import (
+    HamiltonianMover,
+    Mover,
+    RandomWalkMover,
+    SliceMover,
+    StillMover,
+    is_struggling,
+)
 from pymc_pmmh.mcmc.nuts import MAX_DEPTH
 from pymc_pmmh.mcmc.search import search, shake
-from pymc_pmmh.mcmc.state import Density, State, state_at
+from pymc_pmmh.mcmc.slicing import has_jumps
+from pymc_pmmh.mcmc.state import Density, Move, state_at
 from pymc_pmmh.native.builder import LANES
 from pymc_pmmh.native.threads import spare_cores
 from pymc_pmmh.sampler.options import Options
@@ -36,6 +44,8 @@ SEARCH_PASSES, WINDOW_PASSES = 4, 6
 SEARCH_PARTICLES, GIVEN_PARTICLES = 4, 16
 # Each gradient of a model that has none costs an evaluation per parameter.
 DEPTH_WITHOUT_GRADIENT = 6
+# The least N where no gradient's noise can be measured to choose it.
+PARTICLES_WITHOUT_GRADIENT = 16
 START_ATTEMPTS = 10
 
 
@@ -91,7 +101,7 @@ class Chain:
         threads = options.threads or spare_cores()
         self.fitter = Fitter(compiled, cells, given is not None and given.cells, threads)
         self._count = 1
-        self._states: list[State] = []
+        self._moves: list[Move] = []
         self._places: list[Place] = []
         self._iteration, self.tuning = -2 * START_WINDOW, True
         self.mover = self._new_mover(self._find_posterior())
@@ -177,8 +187,8 @@ class Chain:
         return make_estimator(self.fitter, self._options, self._given, count, self.others)
 
     def _efficient_layout(self) -> ParticleLayout:
-        if not self._program.has_gradient:
-            return self.fitter.layout(2 * LANES)
+        if not self._program.has_gradient or isinstance(self.mover, SliceMover):
+            return self.fitter.layout(PARTICLES_WITHOUT_GRADIENT)
         return efficient_layout(
             self.fitter, (self.position, self.others), self.mover.metric, self._rng
         )
@@ -222,7 +232,7 @@ class Chain:
         if self.tuning:
             self.mover.step_size.update(draw.move.acceptance)
             if self._iteration <= WINDOW_ENDS[-1]:
-                self._states.append(draw.move.state)
+                self._moves.append(draw.move)
                 self._places.append((self.position, self.others))
         return draw
 
@@ -231,14 +241,24 @@ class Chain:
         return self._iteration == -START_WINDOW or (self._iteration in WINDOW_ENDS and has_room)
 
     def _learn(self) -> None:
-        self.mover.learn(self._states)
+        if self._has_jumps():
+            self.mover = SliceMover(self.mover.metric)
+        else:
+            self.mover.learn([move.state for move in self._moves])
         if self._iteration > 0 or not self._options.needs_pilot:
             self.scheme = self._new_scheme() or self.scheme
-        self._states, self._places = [], []
+        self._moves, self._places = [], []
+
+    def _has_jumps(self) -> bool:
+        may_switch = self.mover.needs_gradient and not self._options.hamiltonian_only
+        if not (may_switch and self.mover.metric.is_dense and is_struggling(self._moves)):
+            return False
+        positions = [move.state.position for move in self._moves]
+        return has_jumps(density_of(self.scheme.estimator), positions, self.mover.metric, self._rng)
 
     def stop_tuning(self) -> None:
         """Freeze everything that adapts."""
         if self.tuning:
             self.tuning = False
             self.mover.finish()
-            self._states, self._places = [], []
+            self._moves, self._places = [], []

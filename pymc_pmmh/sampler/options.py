@@ -19,6 +19,7 @@ class Options:
     correlation: float | None = None
     covariance: np.ndarray | None = None
     threads: int | None = None
+    hamiltonian_only: bool = False
 
     @property
     def needs_pilot(self) -> bool:
@@ -84,6 +85,7 @@ def check_options(
         float(correlation) if redraws else None,
         covariance,
         _count("threads", threads),
+        proposal == "hamiltonian",
     )
 
 

@@ -1,0 +1,1 @@
+"""Makes `tests.harness` importable, ahead of any installed package of this name."""

@@ -1,0 +1,93 @@
+"""The estimate's mean is the likelihood, by quadrature and by enumeration."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+from pymc_pmmh.estimate.compiled import CompiledProgram
+from pymc_pmmh.estimate.fitting import Fitter
+from pymc_pmmh.estimate.independent import IndependentEstimator, JointEstimator
+from pymc_pmmh.estimate.particles import ParticleLayout
+from pymc_pmmh.graph.analysis import analyse
+from tests.harness import MAX_STANDARD_ERRORS, masked
+from tests.step.test_row_shapes import CASES
+
+SLOPE, NONE = np.array([0.6]), np.empty(0)
+N_ESTIMATES = 4000
+
+
+def fitted(model, position, passes):
+    analysis = analyse(model)
+    fitter = Fitter(CompiledProgram.of(analysis.program), analysis.cells.pack(analysis.point))
+    with np.errstate(all="ignore"):
+        fitter.converge([(position, NONE)], np.random.default_rng(0), passes)
+    return fitter
+
+
+def unit_estimates(estimator, position):
+    rng, rows = np.random.default_rng(1), []
+    for _ in range(N_ESTIMATES):
+        estimator.redraw(position, rng)
+        estimator.log_density(position)
+        rows.append(estimator.current["estimates"].copy())
+    return np.array(rows)
+
+
+def bias(log_estimates, exact):
+    """Return the largest bias of a column, in standard errors, allowing 0.1% for the quadrature."""
+    ratios = np.exp(log_estimates - exact)
+    return np.max(
+        (np.abs(ratios.mean(0) - 1) - 1e-3) / (ratios.std(0) / np.sqrt(len(ratios)) + 1e-12)
+    )
+
+
+def exact_rows(case):
+    _, gaps, y = case.data()
+    joint = case.outcome.log_density(y[gaps, None], SLOPE * case.term(case.covariate.nodes))
+    return logsumexp(joint, b=case.covariate.weights, axis=1)
+
+
+@pytest.mark.parametrize("passes", [0, 4])
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("covariate")])
+def test_each_unit_is_unbiased_however_well_the_law_is_fitted(name, passes):
+    fitter = fitted(CASES[name].model(), SLOPE, passes)
+    for count in (1, 2, 7):
+        estimator = fitter.estimator(ParticleLayout(fitter.compiled.program.units, count), NONE)
+        assert bias(unit_estimates(estimator, SLOPE), exact_rows(CASES[name])) < MAX_STANDARD_ERRORS
+
+
+@pytest.mark.parametrize("kind", [IndependentEstimator, JointEstimator])
+def test_the_whole_estimate_is_unbiased_and_its_logarithm_is_not(kind):
+    case = CASES["outcome_logistic"]
+    fitter = fitted(case.model(), SLOPE, 2)
+    totals = unit_estimates(kind(fitter.compiled, fitter.importance, 3, NONE), SLOPE).sum(axis=1)
+    exact = exact_rows(case).sum()
+    assert bias(totals, exact) < MAX_STANDARD_ERRORS
+    assert (exact - totals.mean()) / stats.sem(totals) > MAX_STANDARD_ERRORS
+
+
+def test_dependent_discrete_and_continuous_cells():
+    y = np.array([0.3, 2.5])
+    gaps = masked([0, 0], True)
+    with pm.Model() as model:
+        a = pm.Bernoulli("a", 0.3, observed=gaps)
+        b = pm.Binomial("b", 3, 0.2 + 0.5 * a, observed=gaps)
+        c = pm.Normal(
+            "c", masked([0.0, 1.0], False).data * b, observed=masked([0.0, 0.0], [False, True])
+        )
+        pm.Normal("y", a - b + c, observed=y)
+    exact = np.zeros(2)
+    for a, b in itertools.product(range(2), range(4)):
+        mass = stats.bernoulli.pmf(a, 0.3) * stats.binom.pmf(b, 3, 0.2 + 0.5 * a)
+        first = stats.norm.pdf(0) * stats.norm.pdf(y[0], a - b)
+        exact += mass * np.array([first, stats.norm.pdf(y[1], a, np.sqrt(2))])
+    fitter = fitted(model, NONE, 3)
+    layout = fitter.layout(4)
+    estimates = unit_estimates(fitter.estimator(layout, NONE), NONE)
+    assert layout.exact.tolist() == [True, False]
+    np.testing.assert_allclose(estimates[:, 0], np.log(exact[0]), rtol=1e-7)
+    assert bias(estimates, np.log(exact)) < MAX_STANDARD_ERRORS

@@ -1,0 +1,72 @@
+"""The kernels on a skewed density with known moments, under a metric that is deliberately off."""
+
+import numpy as np
+import pytest
+from scipy.special import digamma, polygamma
+
+from pymc_pmmh.mcmc.metric import Metric, match_draws
+from pymc_pmmh.mcmc.nuts import nuts_move
+from pymc_pmmh.mcmc.random_walk import random_walk_move
+from pymc_pmmh.mcmc.search import search
+from pymc_pmmh.mcmc.slicing import has_jumps, slice_move
+from pymc_pmmh.mcmc.split import split_move
+from pymc_pmmh.mcmc.state import state_at
+from tests.harness import Moments, assert_matches
+
+SHAPES = np.array([1.5, 4.0])
+
+
+def log_gamma(position):
+    return float(SHAPES @ position - np.exp(position).sum()), SHAPES - np.exp(position)
+
+
+def slice_step(density, state, metric, _, rng):
+    return slice_move(density, state, metric, rng)
+
+
+def test_jumps_are_told_from_curvature():
+    def with_stairs(position):
+        value, gradient = log_gamma(position)
+        return value + 0.3 * np.floor(3 * position[0]), gradient
+
+    arguments = ([np.ones(2)], Metric.of(np.ones(2), np.ones(2)), np.random.default_rng(0))
+    assert has_jumps(with_stairs, *arguments)
+    assert not has_jumps(log_gamma, *arguments)
+
+
+@pytest.mark.parametrize("root", [np.array([0.7, 0.7]), np.array([[0.8, 0.1], [0.3, 0.5]])])
+@pytest.mark.parametrize("move", [split_move, nuts_move, random_walk_move, slice_step])
+def test_kernel_keeps_its_target(move, root):
+    rng, metric = np.random.default_rng(0), Metric.of(np.array([0.5, 1.0]), root)
+    state, draws = state_at(log_gamma, np.zeros(2)), []
+    for _ in range(12_000):
+        state = move(log_gamma, state, metric, 0.9, rng).state
+        draws.append(state.position)
+    assert_matches([draws], Moments(digamma(SHAPES), np.sqrt(polygamma(1, SHAPES))))
+
+
+def badly_scaled_gaussian():
+    rng = np.random.default_rng(0)
+    root = np.logspace(-5, 2, 5)[:, None] * (np.eye(5) + np.tril(rng.normal(size=(5, 5)), -1))
+    return rng.normal(size=5) * 30, root, np.linalg.inv(root)
+
+
+def test_search_finds_a_far_and_badly_scaled_posterior():
+    mean, root, inverse = badly_scaled_gaussian()
+
+    def density(position):
+        white = inverse @ (position - mean)
+        return -0.5 * white @ white, -inverse.T @ white
+
+    position, metric = search(lambda _: density, np.zeros(5), np.random.default_rng(0))
+    assert np.abs(inverse @ (position - mean)).max() < 7
+    np.testing.assert_allclose(np.linalg.svd(inverse @ metric.root)[1], 1, rtol=0.01)
+
+
+def test_draws_with_gradients_correct_a_metric():
+    mean, root, inverse = badly_scaled_gaussian()
+    white = np.random.default_rng(1).standard_normal((300, 5))
+    off = Metric.of(mean + root[:, 0], root * np.array([2, 1, 0.5, 1, 1]))
+    metric = match_draws(off, mean + white @ root.T, -white @ inverse)
+    np.testing.assert_allclose(np.linalg.svd(inverse @ metric.root)[1], 1, rtol=0.03)
+    np.testing.assert_allclose(inverse @ (metric.centre - mean), 0, atol=0.02)

@@ -1,0 +1,69 @@
+"""Each operation's machine code against NumPy and SciPy, and its slope against differences."""
+
+import numpy as np
+import pytest
+
+from pymc_pmmh.expression import OPERATIONS
+from pymc_pmmh.native import operations
+from pymc_pmmh.native.builder import LANES, Function
+from pymc_pmmh.native.jit import Batch, Kernel
+from pymc_pmmh.native.random import random_bits, uniform
+
+ARITY = {
+    **dict.fromkeys("add subtract multiply divide maximum minimum logaddexp power".split(), 2),
+    **dict.fromkeys("less less_equal equal and or atan2 owens_t iv ive jv kve".split(), 2),
+    **dict.fromkeys("gammainc gammaincc gammaincinv gammainccinv".split(), 2),
+    **dict.fromkeys(["select", "betainc", "betaincinv"], 3),
+    "hyp2f1": 4,
+}
+OWN = "exp expm1 log log1p log1mexp softplus sigmoid gammaln psi logaddexp power erf erfc".split()
+FLAT = "sign floor ceil trunc rint less less_equal equal and or not select".split()
+EDGES = [0.0, 1.0, -1.0, 2.0, -2.0, 0.5, np.inf, -np.inf, np.nan, 709.7, 710.0, -706.0, 1e300]
+
+
+def run(emit, *columns, wide=True):
+    code, result = Function(), np.zeros(columns[0].size)
+    with code.loop(code.start, code.stop, LANES if wide else 1) as row:
+        arguments = [code.array(str(i)).load(row, wide=wide) for i in range(len(columns))]
+        code.array("result")[row] = emit(arguments).as_float()
+    arrays = {"result": result, **{str(i): column for i, column in enumerate(columns)}}
+    Batch([Kernel.of(code).bind(0, result.size, arrays)])()
+    return result
+
+
+@pytest.mark.parametrize("wide", [True, False])
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_values(name, wide):
+    rng, size = np.random.default_rng(0), 4000
+    columns = rng.uniform(0.05, 0.95, (ARITY.get(name, 1), size))
+    if name in OWN or name in FLAT:
+        columns = rng.choice([-1, 1], columns.shape) * 10 ** rng.uniform(-12, 2.5, columns.shape)
+        columns[:, :1000] = rng.choice(EDGES, (len(columns), 1000))
+    with np.errstate(all="ignore"):
+        expected = np.asarray(OPERATIONS[name](*columns), dtype=float)
+    found = run(lambda x: operations.evaluate(name, x), *columns, wide=wide)
+    near_a_root = 2e-14 if name in ("gammaln", "psi", "logaddexp") else 1e-300
+    np.testing.assert_allclose(found, expected, rtol=5e-13, atol=near_a_root)
+
+
+@pytest.mark.parametrize("name", sorted(set(OPERATIONS) - set(FLAT)))
+def test_slopes(name):
+    columns = np.random.default_rng(1).uniform(0.1, 0.9, (ARITY.get(name, 1), 40))
+    columns += {"acosh": 1, "log1mexp": -1, "ndtri_exp": -1}.get(name, 0)
+    for position, step in enumerate(1e-6 * np.eye(len(columns))[..., None]):
+
+        def slope(x, position=position):
+            one = x[0].function.constant(1.0).widen()
+            return operations.pull_back(name, position, one, operations.evaluate(name, x), x)
+
+        expected = (OPERATIONS[name](*columns + step) - OPERATIONS[name](*columns - step)) / 2e-6
+        np.testing.assert_allclose(run(slope, *columns), expected, rtol=1e-5, atol=1e-7)
+
+
+def test_random_numbers_are_splitmix64():
+    def emit(x):
+        counter = x[0].cast("fptosi", "i64")
+        return uniform(random_bits(x[0].function.constant(0, "i64"), counter))
+
+    published = np.array([0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]) / 2**64
+    np.testing.assert_allclose(run(emit, np.arange(1.0, 4), wide=False), published.astype(float))

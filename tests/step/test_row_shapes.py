@@ -1,0 +1,200 @@
+"""Kinds of covariate, outcome and predictor, each against its posterior on a grid."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from pymc_pmmh import PseudoMarginalMH
+from tests.harness import MAX_STANDARD_ERRORS, assert_matches, errors, fit
+from tests.one_slope import (
+    OUTCOMES,
+    Regression,
+    atom,
+    blend,
+    continuous,
+    discrete,
+    family,
+    linear,
+    scipy_outcome,
+)
+
+BASE = Regression()
+SHARES = [0.1, 0.2, 0.3, 0.4]
+EFFECTS = np.array([1.0, -1.0, 2.0, 0.0])
+CATEGORY = discrete(family("Categorical", SHARES), stats.rv_discrete(values=(range(4), SHARES)))
+GAMMA = continuous(family("Gamma", 2, 2), stats.gamma(2, scale=0.5))
+
+
+def lazily(name, make, **kwargs):
+    """Declare a distribution whose arguments are distributions, made anew for each model."""
+    return lambda **more: getattr(pm, name)("x", *make(), **kwargs, **more)
+
+
+def laplace_logp(value, scale):
+    return -pt.abs(value) / scale - pt.log(2 * scale)
+
+
+def sd_of_slope(sd):
+    return BASE.but(outcome=linear(sd))
+
+
+COVARIATES = {
+    "gamma": GAMMA,
+    "beta": continuous(family("Beta", 0.7, 2), stats.beta(0.7, 2)),
+    "uniform": continuous(family("Uniform", -1, 3), stats.uniform(-1, 4)),
+    "student": continuous(family("StudentT", 3), stats.t(3)),
+    "weibull": continuous(family("Weibull", 0.8, 1), stats.weibull_min(0.8)),
+    "truncated_normal": continuous(
+        family("TruncatedNormal", 0, 1, upper=0.5), stats.truncnorm(-50, 0.5)
+    ),
+    "truncated": continuous(
+        lazily("Truncated", lambda: [pm.Exponential.dist(1)], lower=0.5, upper=3),
+        stats.truncexpon(2.5, 0.5),
+    ),
+    "mixture": blend(
+        family("NormalMixture", [0.3, 0.7], mu=[-2, 1], sigma=0.3),
+        (0.3, continuous(None, stats.norm(-2, 0.3))),
+        (0.7, continuous(None, stats.norm(1, 0.3))),
+    ),
+    "custom": continuous(family("CustomDist", 0.7, logp=laplace_logp), stats.laplace(0, 0.7)),
+    "custom_by_graph": continuous(
+        family("CustomDist", 0.5, dist=lambda s, size: pt.exp(pm.Normal.dist(0, s, size=size))),
+        stats.lognorm(0.5),
+    ),
+    "censored": blend(
+        lazily("Censored", lambda: [pm.Normal.dist(), -0.5, 1.0]),
+        (stats.norm.cdf(-0.5), atom(-0.5)),
+        (stats.norm.sf(1), atom(1.0)),
+        (stats.norm.cdf(1) - stats.norm.cdf(-0.5), continuous(None, stats.truncnorm(-0.5, 1))),
+    ),
+    "hurdle": blend(family("HurdleGamma", 0.6, 2, 2), (0.4, atom(0.0)), (0.6, GAMMA)),
+    "binary": discrete(family("Bernoulli", 0.4), stats.bernoulli(0.4)),
+    "binomial": discrete(family("Binomial", 5, 0.4), stats.binom(5, 0.4)),
+    "poisson": discrete(family("Poisson", 0.7), stats.poisson(0.7)),
+    "geometric": discrete(family("Geometric", 0.3), stats.geom(0.3)),
+    "signed_integers": discrete(family("DiscreteUniform", -100, 100), stats.randint(-100, 101)),
+    "zero_inflated": blend(
+        family("ZeroInflatedPoisson", 0.6, 6),
+        (0.4, atom(0)),
+        (0.6, discrete(None, stats.poisson(6))),
+    ),
+    "ordinal": discrete(
+        family("OrderedProbit", 0.0, np.array([-1.0, 0.5])),
+        stats.rv_discrete(values=(range(3), np.diff(stats.norm.cdf([-np.inf, -1, 0.5, np.inf])))),
+    ),
+}
+BY_CATEGORY = BASE.but(covariate=CATEGORY, term=lambda x: EFFECTS[x])
+CASES = {
+    **{f"covariate_{name}": BASE.but(covariate=x) for name, x in COVARIATES.items()},
+    **{f"outcome_{name}": BASE.but(outcome=y) for name, y in OUTCOMES.items()},
+    "category_as_index": BY_CATEGORY.but(graph=lambda x: pt.as_tensor(EFFECTS)[x]),
+    "as_many_classes_as_rows": BY_CATEGORY.but(
+        graph=lambda x: pt.as_tensor(EFFECTS)[x], n_rows=4, n_missing=2
+    ),
+    "one_hot_by_identity": BY_CATEGORY.but(graph=lambda x: pt.eye(4)[x] @ EFFECTS),
+    "one_hot_by_comparison": BY_CATEGORY.but(
+        graph=lambda x: pt.eq(x[:, None], np.arange(4)) @ EFFECTS
+    ),
+    "one_hot_by_writing": BY_CATEGORY.but(graph=lambda x: pt.extra_ops.to_one_hot(x, 4) @ EFFECTS),
+    "polynomial_by_stacking": BASE.but(
+        term=lambda x: x - 0.3 * x**3,
+        graph=lambda x: pt.stack([x, x**3], axis=1) @ np.array([1, -0.3]),
+    ),
+    "log_and_ratio": BASE.but(
+        covariate=GAMMA,
+        term=lambda x: np.log(x) + x / (1 + x),
+        graph=lambda x: pt.log(x) + x / (1 + x),
+    ),
+    "through_a_deterministic": BASE.but(
+        term=np.tanh, graph=lambda x: pm.Deterministic("t", pt.tanh(x))
+    ),
+    "two_humps": sd_of_slope(0.1).but(term=lambda x: x**2),
+    "step_function": sd_of_slope(0.3).but(term=lambda x: 2.0 * (x > 0.5)),
+    "almost_fixed": sd_of_slope(0.02),
+    "outcome_cuts_the_cell_off": BASE.but(
+        outcome=scipy_outcome(
+            lambda e, y: pm.Uniform("y", e - 1, e + 1, observed=y),
+            lambda e: stats.uniform(e - 1, 2),
+        ),
+        n_missing=22,
+    ),
+    "one_missing": BASE.but(n_missing=1),
+    "eighty_percent_missing": BASE.but(n_rows=40, n_missing=32),
+    "all_missing": BASE.but(covariate=GAMMA, n_rows=10, n_missing=10),
+}
+
+
+@pytest.mark.filterwarnings("error:These missing cells")
+@pytest.mark.parametrize("name", CASES)
+def test_posterior_is_exact(name, warnings_logged):
+    case = CASES[name]
+    posterior = fit(case.model(), 2000).posterior
+    slope, cells = case.exact()
+    assert_matches(posterior["slope"], slope)
+    assert_matches(posterior["x_unobserved"], cells)
+    assert not warnings_logged()
+
+
+def test_dropping_the_incomplete_rows_fails_the_same_check():
+    case = BASE.but(n_missing=18)
+    x, gaps, y = case.data()
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("slope") * x[~gaps], observed=y[~gaps])
+    draws = fit(model, 2000).posterior["slope"]
+    assert errors(draws, case.exact()[0]).max() > MAX_STANDARD_ERRORS
+
+
+def test_mask_with_nothing_masked():
+    case = BASE.but(n_missing=0)
+    assert_matches(fit(case.model()).posterior["slope"], case.exact()[0])
+
+
+@pytest.mark.parametrize("n_samples", [1, 2, 5])
+@pytest.mark.parametrize("name", ["outcome_logistic", "category_as_index", "covariate_poisson"])
+def test_exact_with_few_particles(name, n_samples):
+    case = CASES[name]
+    result = fit(case.model(), 3000, n_samples=n_samples)
+    for variable, exact in zip(("slope", "x_unobserved"), case.exact(), strict=True):
+        assert_matches(result.posterior[variable], exact)
+    assert (result.sample_stats["n_samples"] == n_samples).all()
+
+
+def test_float32():
+    with pytensor.config.change_flags(floatX="float32"):
+        posterior = fit(BASE.model()).posterior
+    assert posterior["x_unobserved"].dtype == np.float32
+    assert_matches(posterior["slope"], BASE.exact()[0])
+
+
+@pytest.mark.filterwarnings("error:These missing cells")
+def test_summed_potential_keeps_rows_apart():
+    x, gaps, y = BASE.data()
+    with pm.Model() as model:
+        slope, covariate = pm.Normal("slope"), pm.Normal("x", observed=np.where(gaps, np.nan, x))
+        pm.Potential("y", 1 - 0.5 * ((y - slope * covariate) ** 2).sum())
+    assert_matches(fit(model).posterior["slope"], BASE.exact()[0])
+
+
+def test_plain_latent_variable_in_a_nested_model_with_dims():
+    x, gaps, y = BASE.data()
+    with pm.Model(coords={"gap": np.flatnonzero(gaps)}) as model, pm.Model("inner"):
+        cells = pm.Normal("cells", dims="gap")
+        pm.Normal("y", pm.Normal("slope") * pt.as_tensor(x)[gaps].set(cells), observed=y)
+        step = PseudoMarginalMH(missing=["cells"])
+    assert step.parameter_names == ["inner::slope"]
+    posterior = fit(model, step=step).posterior
+    for name, exact in zip(("inner::slope", "inner::cells"), BASE.exact(), strict=True):
+        assert_matches(posterior[name], exact)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e5])
+def test_raw_scales_from_the_default_start(scale):
+    x, gaps, y = BASE.data()
+    with pm.Model() as model:
+        slope = pm.Normal("slope", 0, 1 / scale)
+        raw = pm.Normal("x", 20 * scale, scale, observed=np.where(gaps, np.nan, (x + 20) * scale))
+        pm.Normal("y", slope * (raw - 20 * scale), observed=y)
+    assert_matches(fit(model).posterior["slope"] * scale, BASE.exact()[0])
