@@ -58,7 +58,9 @@ class Diagnosis:
         return not self.problems
 
     def __repr__(self) -> str:
-        verdict = "No check found a problem with this run." if self.ok else "Don't trust this run."
+        verdict = (
+            "No check found a problem with this run." if self.ok else "Don't trust this run yet."
+        )
         sections = [[verdict, *map(_bullet, self.problems)], [*map(_bullet, self.notes)]]
         if len(table := self.parameters):
             heading = []
@@ -120,7 +122,10 @@ def diagnose(
         labels, draws, is_continuous = _columns(fit)
         parameters = _summarise(draws.reshape(*fit.shape, len(labels)), labels)
         fractions = missing_fractions(fit, scores, draws, rng)
-    is_measured = is_continuous & (np.ptp(draws, axis=0) > 0)
+    # If all gaps are augmented, a fraction of zero would claim that they cost nothing.
+    is_measured = (
+        is_continuous & (np.ptp(draws, axis=0) > 0) & (scores.size > 0 or not fit.incomplete)
+    )
     parameters["fmi"] = np.where(is_measured, fractions, np.nan)
     problems = (
         *_convergence_problems(fit, parameters),

@@ -117,6 +117,7 @@ def test_models_with_nothing_to_integrate_or_no_parameters():
     draws = linear_posterior().assign(posterior(x_unobserved=np.linspace([0, 1], [1, 0], 50)))
     report = diagnose(draws, model=linear_model(x, y), missing=[], **QUIET)
     assert report.rows.empty and "x are not integrated out" in " ".join(report.notes)
+    assert report.parameters["fmi"].isna().all()
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", observed=x), observed=y)
     report = diagnose(draws, model=model, **QUIET)
