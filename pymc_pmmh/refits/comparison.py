@@ -15,7 +15,14 @@ from pytensor.graph.basic import Variable
 from pymc_pmmh.graph.variables import UNOBSERVED
 from pymc_pmmh.refits import plots
 from pymc_pmmh.refits.complete_cases import complete_case_model
-from pymc_pmmh.refits.running import TOTAL_TIME, Job, check_settings, draw_seeds, run_jobs
+from pymc_pmmh.refits.running import (
+    TOTAL_TIME,
+    Job,
+    check_settings,
+    draw_seeds,
+    run_jobs,
+    without_starts,
+)
 from pymc_pmmh.refits.selecting import find_name, missing_names
 from pymc_pmmh.refits.summaries import check_probability, labelled_draws, summarise
 
@@ -106,7 +113,7 @@ def compare(
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block. It is never changed.
     missing : list of variables or names, optional
-        As for `PseudoMarginalMH`. A complete case has none of these cells and none that PyMC imputes.
+        As for `PseudoMarginalMH`. A complete case has none of these cells, nor any imputed one.
     step_kwargs : dict, optional
         Further options of `PseudoMarginalMH`, for the "pseudo_marginal" fit.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -116,7 +123,8 @@ def compare(
     progressbar : bool
         Whether to show progress.
     **sample_kwargs
-        Passed to ``pm.sample``, such as `draws`, `tune` and `chains` (4 by default).
+        Passed to ``pm.sample``, such as `draws`, `tune` and `chains` (4 by default). Those for
+        NUTS, such as `target_accept`, reach data augmentation alone.
 
     Returns
     -------
@@ -143,15 +151,17 @@ def compare(
     jobs, seeds = [], dict(zip(METHODS, draw_seeds(random_seed, len(METHODS)), strict=True))
     for method in needed:
         cells, fitted = missing_names(model, missing), model
+        settings: Mapping[str, Any] = sample_kwargs
         options: dict[str, Any] | None = None
         if method == "pseudo_marginal":
             options = {**(step_kwargs or {}), "missing": missing}
         elif method == "complete_cases":
             fitted, options = complete_case_model(model, cells), {}
+            settings = without_starts(sample_kwargs, cells)
         # A deterministic of the missing cells has no value on complete cases.
         stored = [x.name for x in fitted.free_RVs if x.name not in cells]
         stored += [name for name in names if name in fitted.named_vars and name not in stored]
-        jobs.append(Job(method, fitted, stored, seeds[method], options, sample_kwargs))
+        jobs.append(Job(method, fitted, stored, seeds[method], options, settings))
     found = given | dict(zip(needed, run_jobs(jobs, executor, progressbar), strict=True))
     found = {method: found[method] for method in order}
     return Comparison(_tabulate(found, names, prob), found, prob)

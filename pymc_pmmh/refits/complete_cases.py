@@ -59,7 +59,7 @@ def _unsummed(potential: Variable) -> Variable:
 
 
 def _likelihood(model: Model) -> dict[str, Variable]:
-    """Return each observed variable's pointwise log-density, as a graph of the model's variables."""
+    """Return the observed variables' pointwise log-densities, as graphs of model variables."""
     stand_ins = {x: x.type() for x in model.basic_RVs}
     terms = conditional_logp(stand_ins)
     graphs = [terms[stand_ins[x]] for x in model.observed_RVs]

@@ -60,9 +60,8 @@ def fixed_model(
     laws = importance if isinstance(importance, Mapping) else {}
     derived, copies = draft.build_with({variable: replacement}, list(laws.values()))
     if laws:
-        options["importance"] = {
-            getattr(k, "name", k): x for k, x in zip(laws, copies, strict=True)
-        }
+        names = [find_variables(model, [key], "importance")[0].name for key in laws]
+        options["importance"] = dict(zip(names, copies, strict=True))
     return derived, options
 
 

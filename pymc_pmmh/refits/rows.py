@@ -72,7 +72,7 @@ def _analyse(model: Model, missing: Sequence[Variable]) -> Analysis:
 def _readers(
     model: Model, analysis: Analysis, shapes: dict[str, tuple[int, ...]]
 ) -> dict[str, np.ndarray]:
-    """Mark each term's elements that read a missing cell, also through a latent variable's prior."""
+    """Mark each term's elements that read a missing cell, also through a latent's prior."""
     readers = {name: np.zeros(prod(shape), dtype=bool) for name, shape in shapes.items()}
     for term in analysis.program.particle_terms:
         readers[term.name][term.elements] = True

@@ -25,6 +25,8 @@ logger = logging.getLogger("pymc_pmmh")
 DEFAULT_CHAINS = 4
 #: The attribute of a fit's posterior with its seconds from start to end, compilation included.
 TOTAL_TIME = "total_time"
+# The arguments of pm.sample that concern only its own choice of sampler.
+NUTS_SETTINGS = ("init", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "target_accept")
 # PyTensor and PyMC's loggers are shared by a process, so a worker's threads take turns.
 _ONE_FIT_AT_A_TIME = threading.Lock()
 
@@ -64,6 +66,20 @@ def check_settings(step_kwargs: Any, sample_kwargs: Mapping[str, Any], executor:
             raise TypeError(f"Pass `{name}` as an argument of its own, not in `step_kwargs`.")
 
 
+def without_starts(sample_kwargs: Mapping[str, Any], names: Sequence[str]) -> Mapping[str, Any]:
+    """Fit `initvals` to a derived model: key them by name, and drop those no longer free."""
+    initvals = sample_kwargs.get("initvals")
+    if initvals is None:
+        return sample_kwargs
+
+    def rekey(start: Mapping[Any, Any] | None) -> dict[str, Any]:
+        named = {getattr(key, "name", key): value for key, value in (start or {}).items()}
+        return {key: value for key, value in named.items() if key not in names}
+
+    starts = rekey(initvals) if isinstance(initvals, Mapping) else list(map(rekey, initvals))
+    return {**sample_kwargs, "initvals": starts}
+
+
 def run_jobs(jobs: Sequence[Job], executor: Any, progressbar: bool) -> list[Any]:
     """Return the jobs' fits, in order."""
     if executor is None:
@@ -91,6 +107,8 @@ def run_jobs(jobs: Sequence[Job], executor: Any, progressbar: bool) -> list[Any]
 
 def _fit(job: Job, step_defaults: dict[str, Any], overrides: dict[str, Any]) -> Any:
     settings = {"chains": DEFAULT_CHAINS, **job.sample_kwargs, **overrides}
+    if job.step_kwargs is not None:
+        settings = {name: x for name, x in settings.items() if name not in NUTS_SETTINGS}
     start = time.perf_counter()
     try:
         with job.model, _without_pymc_notes():
@@ -101,7 +119,17 @@ def _fit(job: Job, step_defaults: dict[str, Any], overrides: dict[str, Any]) -> 
         error.add_note(f"This happened in the fit for {job.label}.")
         raise
     fit.posterior.attrs[TOTAL_TIME] = time.perf_counter() - start
+    _keep_only(fit.posterior, job.var_names)
     return fit
+
+
+def _keep_only(posterior: Any, names: Sequence[str]) -> None:
+    """Drop the other variables, which nutpie stores whatever `var_names` says."""
+    for name in set(posterior.data_vars) - set(names):
+        del posterior[name]
+    used = {dim for variable in posterior.data_vars.values() for dim in variable.dims}
+    for dim in set(posterior.coords) - used:
+        del posterior[dim]
 
 
 def _fit_shipped(payload: bytes) -> tuple[Any, list[str]]:

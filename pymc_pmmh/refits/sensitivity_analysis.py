@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_pmmh.graph.variables import find_variables
 from pymc_pmmh.refits import plots
 from pymc_pmmh.refits.fixing import fixed_model
-from pymc_pmmh.refits.running import Job, check_settings, draw_seeds, run_jobs
+from pymc_pmmh.refits.running import Job, check_settings, draw_seeds, run_jobs, without_starts
 from pymc_pmmh.refits.selecting import find_element, missing_names
 from pymc_pmmh.refits.summaries import check_probability, summarise
 
@@ -50,7 +50,7 @@ class Sensitivity:
 
     @property
     def tipping_points(self) -> list[float]:
-        """The values where an end of the interval crosses the threshold, by linear interpolation."""
+        """Where an end of the interval crosses the threshold, by linear interpolation."""
         values, points = self.table.index.to_numpy(dtype=float), []
         for margin in (self.table["lower"] - self.threshold, self.threshold - self.table["upper"]):
             margin = margin.to_numpy()
@@ -61,7 +61,7 @@ class Sensitivity:
 
     @property
     def tipping_point(self) -> float | None:
-        """The tipping point nearest to zero, or None if the conclusion holds over the whole grid."""
+        """The tipping point nearest to zero, or None if the grid has none."""
         return min(self.tipping_points, key=abs, default=None)
 
     def __repr__(self) -> str:
@@ -161,10 +161,9 @@ def sensitivity(
         missing = [x.name for x in find_variables(model, missing, "missing")]
 
     stored = list(dict.fromkeys([*parameters, followed.name]))
-    jobs = []
+    jobs, settings = [], without_starts(sample_kwargs, [fixed.name])
     for value, seed in zip(grid, draw_seeds(random_seed, len(grid)), strict=True):
-        derived, options = fixed_model(model, fixed, value, dict(step_kwargs or {}))
-        settings = _with_initvals(sample_kwargs, fixed.name)
+        derived, options = fixed_model(model, fixed, value, step_kwargs or {})
         label = f"{fixed.label} = {value:g}"
         jobs.append(Job(label, derived, stored, seed, options | {"missing": missing}, settings))
     fits = dict(zip(grid, run_jobs(jobs, executor, progressbar), strict=True))
@@ -197,17 +196,3 @@ def _check_read(model: Model, name: str) -> None:
             f"Nothing in the model reads {name!r}, so fixing it would change nothing. Name a "
             "parameter of the missingness model."
         )
-
-
-def _with_initvals(sample_kwargs: Mapping[str, Any], name: str) -> Mapping[str, Any]:
-    """Key the user's starts by name, leaving out that of the variable which is no longer free."""
-    initvals = sample_kwargs.get("initvals")
-    if initvals is None:
-        return sample_kwargs
-
-    def rekey(start: Mapping[Any, Any] | None) -> dict[str, Any]:
-        named = {getattr(key, "name", key): value for key, value in (start or {}).items()}
-        return {key: value for key, value in named.items() if key != name}
-
-    starts = rekey(initvals) if isinstance(initvals, Mapping) else list(map(rekey, initvals))
-    return {**sample_kwargs, "initvals": starts}
