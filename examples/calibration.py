@@ -1,0 +1,146 @@
+"""Simulation-based calibration (Talts and others, 2018) of the step, and of a biased control.
+
+Each replicate draws parameters from the prior, simulates data, fits the model and ranks the truth
+among the draws. The ranks of an exact sampler are uniform.
+"""
+
+import argparse
+import logging
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from unittest import mock
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+from scipy.special import expit
+
+from pymc_pmmh import PseudoMarginalMH
+from pymc_pmmh.estimate.estimator import Estimator
+
+N_ROWS = 50
+# Thinned draws are close to independent. With 99 of them, ranks fall evenly into ten bins.
+N_KEPT, THINNING, N_BINS = 99, 3, 10
+# The chance that an exact sampler fails, over all the quantities of one model.
+LEVEL = 0.01
+
+Simulation = Callable[[np.random.Generator], tuple[pm.Model, dict[str, np.ndarray]]]
+
+
+def selection(rng: np.random.Generator) -> tuple[pm.Model, dict[str, np.ndarray]]:
+    """Simulate a logistic regression whose covariate is missing not at random."""
+    sd, (beta, phi) = rng.lognormal(0, 0.3), rng.normal(size=(2, 2))
+    x = rng.normal(0, sd, N_ROWS)
+    y = rng.binomial(1, expit(beta[0] + beta[1] * x))
+    seen = rng.random(N_ROWS) < expit(1 + phi[0] + phi[1] * x)
+    with pm.Model() as model:
+        b, p = pm.Normal("beta", shape=2), pm.Normal("phi", shape=2)
+        covariate = pm.Normal("x", 0, pm.LogNormal("sd", 0, 0.3), observed=np.ma.array(x, mask=~seen))
+        pm.Bernoulli("seen", logit_p=1 + p[0] + p[1] * covariate, observed=seen)
+        pm.Bernoulli("y", logit_p=b[0] + b[1] * covariate, observed=y)
+    return model, {"sd": sd, "beta": beta, "phi": phi, "x_unobserved": x[~seen][:1]}
+
+
+def mixed(rng: np.random.Generator) -> tuple[pm.Model, dict[str, np.ndarray]]:
+    """Simulate a regression on a binary, a count and a positive covariate that are related."""
+    share, rate, beta = rng.beta(3, 3), rng.lognormal(0.5, 0.3), rng.normal(size=3)
+    binary = rng.binomial(1, share, N_ROWS)
+    count = rng.poisson(rate * (1 + binary))
+    positive = rng.gamma(3, (1 + count) / 6)
+    y = rng.normal(beta @ [binary, count / 2, np.log(positive)])
+    gaps = rng.random((3, N_ROWS)) < 0.35
+    with pm.Model() as model:
+        b = pm.Normal("beta", shape=3)
+        u = pm.Bernoulli("binary", pm.Beta("share", 3, 3), observed=np.ma.array(binary, mask=gaps[0]))
+        mean = pm.LogNormal("rate", 0.5, 0.3) * (1 + u)
+        v = pm.Poisson("count", mean, observed=np.ma.array(count, mask=gaps[1]))
+        w = pm.Gamma("positive", 3, 6 / (1 + v), observed=np.ma.array(positive, mask=gaps[2]))
+        pm.Normal("y", b[0] * u + b[1] * v / 2 + b[2] * pm.math.log(w), observed=y)
+    columns = {"binary": binary, "count": count, "positive": positive}
+    cells = {f"{name}_unobserved": x[gap][:1] for (name, x), gap in zip(columns.items(), gaps, strict=True)}
+    return model, {"share": share, "rate": rate, "beta": beta, **cells}
+
+
+def rank_once(simulate: Simulation, seed: int, biased: bool) -> dict[str, int]:
+    """Rank each parameter, and the first missing cell of each covariate, in one replicate."""
+    rng = np.random.default_rng(seed)
+    model, truth = simulate(rng)
+    truth = {name: value for name, value in truth.items() if np.size(value)}
+    # The control takes each new particle without the Metropolis test that corrects for its law.
+    careless = mock.patch.object(Estimator, "refresh", Estimator.redraw)
+    with model, careless if biased else nullcontext():
+        posterior = pm.sample(
+            N_KEPT * THINNING,
+            tune=60,
+            step=PseudoMarginalMH(n_samples=1) if biased else PseudoMarginalMH(),
+            chains=1,
+            var_names=list(truth),
+            random_seed=rng,
+            progressbar=False,
+            compute_convergence_checks=False,
+            compile_kwargs={"mode": "FAST_COMPILE"},
+        ).posterior
+    ranks = {}
+    for name, values in truth.items():
+        draws = posterior[name].values[0, ::THINNING].reshape(N_KEPT, -1)
+        for index, value in enumerate(np.ravel(values)):
+            ties = rng.integers(np.sum(draws[:, index] == value) + 1)
+            label = f"{name}[{index}]" if np.ndim(values) else name
+            ranks[label.replace("_unobserved[0]", " cell")] = np.sum(draws[:, index] < value) + ties
+    return ranks
+
+
+def calibrate(simulate: Simulation, n_replicates: int, biased: bool = False) -> pd.DataFrame:
+    """Return the counts of ranks, with a row per bin and a column per quantity."""
+    ranks = pd.DataFrame([rank_once(simulate, seed, biased) for seed in range(n_replicates)])
+    return ranks.apply(lambda x: np.histogram(x.dropna(), N_BINS, (0, N_KEPT + 1))[0])
+
+
+def p_values(counts: pd.DataFrame) -> pd.Series:
+    """Test each quantity's ranks for uniformity."""
+    return counts.apply(lambda column: stats.chisquare(column).pvalue)
+
+
+def is_uniform(counts: pd.DataFrame) -> bool:
+    """Return whether all quantities pass, with Bonferroni's correction."""
+    return bool(p_values(counts).min() > LEVEL / counts.shape[1])
+
+
+def plot(results: dict[str, pd.DataFrame], path: Path) -> None:
+    """Draw a row of rank histograms for each result, over the band that holds 99% of bins."""
+    n_columns = max(counts.shape[1] for counts in results.values())
+    figure, axes = plt.subplots(len(results), n_columns, figsize=(14, 6), layout="constrained", sharey="row")
+    for row, (title, counts) in zip(axes, results.items(), strict=True):
+        row[0].set_ylabel(title)
+        for axis in row[counts.shape[1] :]:
+            axis.set_visible(False)
+        for axis, (name, p_value) in zip(row, p_values(counts).items(), strict=False):
+            axis.axhspan(*stats.binom.interval(0.99, counts[name].sum(), 1 / N_BINS), color="0.85")
+            axis.bar(range(N_BINS), counts[name], width=0.9)
+            axis.set(title=f"{name}\np = {p_value:.2g}", xticks=[], xlabel="rank")
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    """Run the study, print its verdicts and save its plot."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--output", type=Path, default=Path("calibration.png"))
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
+    cases = {"MNAR logistic": (selection, False), "mixed": (mixed, False), "biased control": (selection, True)}
+    results = {}
+    for title, (simulate, biased) in cases.items():
+        results[title] = counts = calibrate(simulate, arguments.replicates, biased)
+        verdict = "uniform" if is_uniform(counts) else "NOT uniform"
+        print(f"{title}: {verdict}, smallest p = {p_values(counts).min():.2g}", flush=True)
+    plot(results, arguments.output)
+
+
+if __name__ == "__main__":
+    main()
