@@ -1,0 +1,125 @@
+import sys
+
+import gaussian_case as case
+import matplotlib
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+from examples import models
+from pymc_pmmh import compare
+
+matplotlib.use("Agg")
+OURS = ["pseudo_marginal", "complete_cases"]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return case.build()
+
+
+@pytest.fixture(scope="module")
+def result(model):
+    with model:
+        return compare(random_seed=1, tune=300, **case.SMALL)
+
+
+@pytest.mark.parametrize("method", [*OURS, "data_augmentation"])
+def test_each_method_matches_its_exact_posterior(result, method):
+    for label, moments in case.exact(complete_cases=method == "complete_cases").items():
+        case.assert_matches(result.table.loc[label, method], *moments)
+
+
+def test_differences_are_in_units_of_monte_carlo_error(result):
+    ours, theirs, _ = (row for _, row in result.table.loc["mu"].iterrows())
+    assert np.isnan(ours["z"])
+    error = np.hypot(ours["mcse"], theirs["mcse"])
+    assert theirs["z"] == pytest.approx((theirs["mean"] - ours["mean"]) / error)
+    assert theirs["ess_per_second"] == pytest.approx(theirs["ess"] / theirs["seconds"])
+    assert (result.table.xs("data_augmentation", level=1)["z"].abs() < case.Z_LIMIT).all()
+
+
+def test_fits_keep_coords_and_hold_parameters_only(result):
+    for fit in result.fits.values():
+        assert set(fit.posterior.data_vars) == {"beta", "mu"}
+        assert list(fit.posterior["term"].values) == ["intercept", "slope", "shift"]
+
+
+def test_the_model_is_unchanged(model, result):
+    fresh = case.build()
+    assert list(model.named_vars) == list(fresh.named_vars)
+    point = fresh.initial_point()
+    assert len({float(x.compile_logp(mode="FAST_COMPILE")(point)) for x in (model, fresh)}) == 1
+
+
+def test_existing_fits_need_no_model(result):
+    again = compare(result.fits, methods=[])
+    pd.testing.assert_frame_equal(again.table.sort_index(), result.table.sort_index())
+
+
+def test_an_existing_fit_replaces_its_method_and_the_seed_fixes_the_rest(model, result):
+    given = {"pseudo_marginal": result.fits["data_augmentation"], "mine": result.fits[OURS[0]]}
+    again = compare(
+        given,
+        methods=OURS,
+        var_names=["mu", model["total"]],
+        model=model,
+        random_seed=1,
+        tune=300,
+        **case.SMALL,
+    )
+    assert list(again.fits) == [*OURS, "mine"]
+    assert again.fits["pseudo_marginal"] is given["pseudo_marginal"]
+    place = ("mu", "complete_cases"), "mean"
+    assert again.table.loc[place] == result.table.loc[place]
+    assert list(again.table.loc["total"].index) == ["complete_cases"]
+
+
+def test_settings_reach_only_the_fits_that_they_concern(model):
+    starts = {model["mu"]: 0.5, "x_unobserved": np.zeros(case.GAP.sum())}
+    settings = {**case.SMALL, "draws": 20, "initvals": starts, "target_accept": 0.9}
+    found = compare(methods=OURS, model=model, step_kwargs={"n_samples": 3}, **settings)
+    assert (found.fits["pseudo_marginal"].sample_stats["n_samples"] == 3).all()
+
+
+def test_forest_plot(result):
+    (axes,) = result.plot(["mu", "beta[slope]"]).axes
+    assert [x.get_text() for x in axes.get_yticklabels()] == ["beta[slope]", "mu"]
+    assert len(result.plot("beta").axes[0].get_yticks()) == 3
+    assert "complete_cases" in repr(result)
+
+
+def test_plot_without_matplotlib(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install"):
+        result.plot()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"methods": ["complete_case"]}, ValueError, "Did you mean 'complete_cases'"),
+        ({"methods": []}, ValueError, "nothing to compare"),
+        ({"var_names": ["betas"]}, ValueError, "Did you mean 'beta'"),
+        ({"missing": ["y"]}, ValueError, "'y'.*fully observed"),
+        ({"prob": 95}, ValueError, "between 0 and 1"),
+        ({"fits": {"mine": 3}}, TypeError, "no posterior"),
+        ({"fits": [3]}, TypeError, "must be a dict"),
+        ({"executor": "dask"}, TypeError, "pip install"),
+        ({"step": None}, TypeError, "step_kwargs"),
+    ],
+)
+def test_bad_arguments_fail_before_any_fit(model, monkeypatch, arguments, error, message):
+    monkeypatch.delattr(pm, "sample")
+    with pytest.raises(error, match=message):
+        compare(model=model, **arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [models.pima, lambda: models.survey(300)], ids=["pima", "survey"])
+def test_real_data_agree_with_data_augmentation(build):
+    result = compare(model=build(), var_names=["beta"], random_seed=1, tune=300, **case.SMALL)
+    assert (result.table.xs("data_augmentation", level=1)["z"].abs() < case.Z_LIMIT).all()
+    assert np.isfinite(result.table[["mean", "sd", "ess", "seconds"]]).all(axis=None)
+    result.plot()
