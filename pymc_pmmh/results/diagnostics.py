@@ -150,7 +150,7 @@ def _columns(fit: Fit) -> tuple[list[str], np.ndarray, np.ndarray]:
 
 
 def _summarise(draws: np.ndarray, labels: list[str]) -> pd.DataFrame:
-    import arviz as az  # ArviZ 0.23 imports matplotlib.
+    import arviz as az  # Importing ArviZ imports matplotlib.
 
     table = pd.DataFrame({"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}, labels)
     table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
