@@ -39,7 +39,9 @@ def selection(rng: np.random.Generator) -> tuple[pm.Model, dict[str, np.ndarray]
     seen = rng.random(N_ROWS) < expit(1 + phi[0] + phi[1] * x)
     with pm.Model() as model:
         b, p = pm.Normal("beta", shape=2), pm.Normal("phi", shape=2)
-        covariate = pm.Normal("x", 0, pm.LogNormal("sd", 0, 0.3), observed=np.ma.array(x, mask=~seen))
+        covariate = pm.Normal(
+            "x", 0, pm.LogNormal("sd", 0, 0.3), observed=np.ma.array(x, mask=~seen)
+        )
         pm.Bernoulli("seen", logit_p=1 + p[0] + p[1] * covariate, observed=seen)
         pm.Bernoulli("y", logit_p=b[0] + b[1] * covariate, observed=y)
     return model, {"sd": sd, "beta": beta, "phi": phi, "x_unobserved": x[~seen][:1]}
@@ -55,13 +57,18 @@ def mixed(rng: np.random.Generator) -> tuple[pm.Model, dict[str, np.ndarray]]:
     gaps = rng.random((3, N_ROWS)) < 0.35
     with pm.Model() as model:
         b = pm.Normal("beta", shape=3)
-        u = pm.Bernoulli("binary", pm.Beta("share", 3, 3), observed=np.ma.array(binary, mask=gaps[0]))
+        u = pm.Bernoulli(
+            "binary", pm.Beta("share", 3, 3), observed=np.ma.array(binary, mask=gaps[0])
+        )
         mean = pm.LogNormal("rate", 0.5, 0.3) * (1 + u)
         v = pm.Poisson("count", mean, observed=np.ma.array(count, mask=gaps[1]))
         w = pm.Gamma("positive", 3, 6 / (1 + v), observed=np.ma.array(positive, mask=gaps[2]))
         pm.Normal("y", b[0] * u + b[1] * v / 2 + b[2] * pm.math.log(w), observed=y)
     columns = {"binary": binary, "count": count, "positive": positive}
-    cells = {f"{name}_unobserved": x[gap][:1] for (name, x), gap in zip(columns.items(), gaps, strict=True)}
+    cells = {
+        f"{name}_unobserved": x[gap][:1]
+        for (name, x), gap in zip(columns.items(), gaps, strict=True)
+    }
     return model, {"share": share, "rate": rate, "beta": beta, **cells}
 
 
@@ -113,7 +120,9 @@ def is_uniform(counts: pd.DataFrame) -> bool:
 def plot(results: dict[str, pd.DataFrame], path: Path) -> None:
     """Draw a row of rank histograms for each result, over the band that holds 99% of bins."""
     n_columns = max(counts.shape[1] for counts in results.values())
-    figure, axes = plt.subplots(len(results), n_columns, figsize=(14, 6), layout="constrained", sharey="row")
+    figure, axes = plt.subplots(
+        len(results), n_columns, figsize=(14, 6), layout="constrained", sharey="row"
+    )
     for row, (title, counts) in zip(axes, results.items(), strict=True):
         row[0].set_ylabel(title)
         for axis in row[counts.shape[1] :]:
@@ -133,7 +142,11 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
-    cases = {"MNAR logistic": (selection, False), "mixed": (mixed, False), "biased control": (selection, True)}
+    cases = {
+        "MNAR logistic": (selection, False),
+        "mixed": (mixed, False),
+        "biased control": (selection, True),
+    }
     results = {}
     for title, (simulate, biased) in cases.items():
         results[title] = counts = calibrate(simulate, arguments.replicates, biased)

@@ -1,5 +1,6 @@
 """Exact, fast Bayesian regression with missing covariates, as a PyMC step method."""
 
+from pymc_pmmh.pilot.likelihood import LikelihoodEstimator
 from pymc_pmmh.refits.comparison import Comparison, compare
 from pymc_pmmh.refits.sensitivity_analysis import Sensitivity, sensitivity
 from pymc_pmmh.results.diagnostics import diagnose
@@ -10,6 +11,7 @@ from pymc_pmmh.step import PseudoMarginalMH
 
 __all__ = [
     "Comparison",
+    "LikelihoodEstimator",
     "PseudoMarginalMH",
     "Sensitivity",
     "compare",

@@ -52,3 +52,9 @@ def set_group(idata: Any, name: str, dataset: Any) -> None:
         setattr(idata, name, dataset)
     else:
         idata.add_groups({name: dataset})
+
+
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return the inputs and outputs of an op's inner graph, with nodes that can be copied."""
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    return list(graph.inputs), list(graph.outputs)

@@ -278,7 +278,10 @@ class PseudoMarginalMH(BlockedStep):
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list]]:
         columns = [
-            TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(title, ratio=1))
+            TextColumn(
+                f"{{task.fields[{name}]:{style}}}",
+                table_column=Column(title, min_width=max(len(title), 4)),
+            )
             for name, (title, style) in _PROGRESS.items()
         ]
         return columns, {name: [0] * n_chains for name in _PROGRESS}
@@ -295,8 +298,7 @@ _PROGRESS = {
     "acceptance_rate": ("Accept", ".2f"),
     "n_samples": ("N", "d"),
     "refresh_rate": ("Refresh", ".2f"),
-    "min_weight_ess": ("Worst ESS", ".2f"),
-    "divergences": ("Divergences", "d"),
+    "min_weight_ess": ("Min ESS", ".2f"),
 }
 
 

@@ -168,7 +168,9 @@ class Regression:
             with np.errstate(all="ignore"):
                 complete = log_density(y[~gaps], slopes[:, None] * self.term(x[~gaps])).sum(1)
                 joint = log_density(y[gaps, None], slopes[:, None, None] * self.term(nodes))
-                joint = np.nan_to_num(joint + np.log(self.covariate.weights), nan=-1e300)
+                joint = np.nan_to_num(
+                    joint + np.log(self.covariate.weights), nan=-1e30, neginf=-1e30
+                )
             rows = logsumexp(joint, axis=2, keepdims=True)
             posterior = stats.norm.logpdf(slopes) + complete + rows.sum((1, 2))
             slope, spacing = weighted_moments(slopes, posterior), slopes[1] - slopes[0]

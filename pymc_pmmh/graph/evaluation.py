@@ -17,6 +17,8 @@ from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_pmmh._compat import inner_graph
+
 Runner = Callable[..., Sequence[Any]]
 
 
@@ -28,7 +30,7 @@ def runner(node: Apply) -> Runner:
     if isinstance(op, CheckParameterValue):
         return lambda x, *valid: [x if all(valid) else np.full(np.shape(x), -np.inf)]
     if isinstance(op, OpFromGraph):
-        return Interpreter(op.inner_inputs, op.inner_outputs)
+        return Interpreter(*inner_graph(op))
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar.Cast | scalar.Identity):
         return lambda x: [np.asarray(x).astype(node.outputs[0].type.dtype)]
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar.Second):
@@ -68,6 +70,19 @@ def _blockwise(node: Apply) -> Runner:
         ]
 
     return perform
+
+
+def substitute(
+    outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
+) -> list[Variable]:
+    """Copy the graph between some variables and the outputs onto other variables."""
+    copies = dict(replacements)
+    for node in toposort(outputs, blockers=replacements):
+        if any(x in copies for x in node.inputs):
+            copy = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
+            for old, new in zip(node.outputs, copy.outputs, strict=True):
+                copies.setdefault(old, new)
+    return [copies.get(x, x) for x in outputs]
 
 
 def leaf_value(variable: Variable) -> Any:

@@ -12,17 +12,16 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_pmmh._compat import index_of
+from pymc_pmmh._compat import index_of, inner_graph
 from pymc_pmmh.graph import indexing, linear_algebra
 from pymc_pmmh.graph.elements import Elements, Opaque, reads_cells
-from pymc_pmmh.graph.evaluation import BlackBox, evaluate, leaf_value, runner
+from pymc_pmmh.graph.evaluation import BlackBox, evaluate, leaf_value, runner, substitute
 from pymc_pmmh.graph.scalar_rules import trace_scalar_op
 
 # Axes up to this long are written out when a cumulative sum or a parameter check runs along them.
@@ -89,7 +88,9 @@ class Tracer:
         """Return the references of a log-density term."""
         try:
             self._visit([output])
-        except VariableShapeError:
+        except (VariableShapeError, AttributeError, NotImplementedError, TypeError):
+            # The last three come from ops that don't behave as their rule expects. PyTensor can
+            # still run the term as a whole.
             inputs = [x for x in self._point if x in set(ancestors([output]))]
             return self._opaque(inputs, [output.sum()], output)[0]  # type: ignore[attr-defined]
         return self._references(output)
@@ -310,8 +311,8 @@ class Tracer:
         return linear_algebra.cholesky(self.elements, self._references(node.inputs[0]), lower=lower)
 
     def _inline(self, node: Apply) -> list[Any]:
-        pairs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-        outputs = clone_replace(node.op.inner_outputs, pairs, rebuild_strict=False)
+        inputs, outputs = inner_graph(node.op)
+        outputs = substitute(outputs, dict(zip(inputs, node.inputs, strict=True)))
         self._visit(outputs)
         values = [self._value(x) for x in outputs]
         return [x.references if isinstance(x, Traced) else _Data(x) for x in values]
@@ -367,7 +368,7 @@ class Tracer:
         if not all(type(x.type).__name__ in ("TensorType", "ScalarType") for x in outputs):
             raise VariableShapeError
         fresh = [x.type() for x in inputs]
-        cut = graph_replace(list(outputs), dict(zip(inputs, fresh, strict=True)), strict=False)
+        cut = substitute(outputs, dict(zip(inputs, fresh, strict=True)))
         box = BlackBox(fresh, cut, [self._value(x).sloped for x in inputs])
         shapes = [x.type.shape if x.type.ndim else () for x in outputs]
         if any(None in shape for shape in shapes):

@@ -24,7 +24,6 @@ from pymc_pmmh.mcmc.nuts import MAX_DEPTH
 from pymc_pmmh.mcmc.search import search, shake
 from pymc_pmmh.mcmc.slicing import has_jumps
 from pymc_pmmh.mcmc.state import Density, Move, state_at
-from pymc_pmmh.native.builder import LANES
 from pymc_pmmh.native.threads import spare_cores
 from pymc_pmmh.sampler.options import Options
 from pymc_pmmh.sampler.particle_count import efficient_layout, pilot_count
@@ -40,13 +39,14 @@ MIN_LAST_WINDOW = 25
 N_PLACES, FEW_PLACES, MANY_UNITS = 8, 2, 5_000
 # Fitting passes in each round of the search, and at a window's end.
 SEARCH_PASSES, WINDOW_PASSES = 4, 6
-# Particles during the search, and under a user's distribution when n_samples is "auto".
-SEARCH_PARTICLES, GIVEN_PARTICLES = 4, 16
+# The least and most particles during the search, and N under a user's distribution if it is "auto".
+SEARCH_PARTICLES, GIVEN_PARTICLES = (4, 32), 16
 # Each gradient of a model that has none costs an evaluation per parameter.
 DEPTH_WITHOUT_GRADIENT = 6
 # The least N where no gradient's noise can be measured to choose it.
 PARTICLES_WITHOUT_GRADIENT = 16
-START_ATTEMPTS = 10
+# Jittered starts to try where the given one has no density.
+START_ATTEMPTS = 12
 
 
 class NoDensityError(Exception):
@@ -135,20 +135,30 @@ class Chain:
         return metric
 
     def _search_estimator(self) -> Estimator:
-        return self.fitter.estimator(self.fitter.layout(SEARCH_PARTICLES, 8 * LANES), self.others)
+        return self.fitter.estimator(self.fitter.layout(*SEARCH_PARTICLES), self.others)
 
     def _valid_start(self) -> Estimator:
-        start, lost = self.position, None
-        for _ in range(START_ATTEMPTS):
-            if self.fitter.find_valid((self.position, self.others), self._rng):
-                estimator = self.fitter.estimator(self.fitter.layout(SEARCH_PARTICLES), self.others)
-                if estimator.settle(self.position, self._rng, 0):
-                    return estimator
-            lost = np.flatnonzero(self.fitter.efficiency == 0) if lost is None else lost
-            self.fitter.reset()
-            self.position = start + self._rng.uniform(-1, 1, start.size)
-        assert lost is not None
-        raise NoDensityError(lost)
+        """Keep the start if its density is positive, and else take the best of some near it."""
+        if (estimator := self._estimator_at(self.position)) is not None:
+            return estimator
+        lost, best = np.flatnonzero(self.fitter.efficiency == 0), -np.inf
+        for position in self.position + self._rng.uniform(
+            -1, 1, (START_ATTEMPTS, self.position.size)
+        ):
+            trial = self._estimator_at(position)
+            if trial is not None and (log_density := trial.log_density(position)) > best:
+                estimator, best, self.position = trial, log_density, position
+        if estimator is None:
+            raise NoDensityError(lost)
+        self.fitter.importance = estimator.importance
+        return estimator
+
+    def _estimator_at(self, position: np.ndarray) -> Estimator | None:
+        self.fitter.reset()
+        if not self.fitter.find_valid((position, self.others), self._rng):
+            return None
+        estimator = self._search_estimator()
+        return estimator if estimator.settle(position, self._rng, 0) else None
 
     def _new_mover(self, metric: Metric) -> Mover:
         options = self._options

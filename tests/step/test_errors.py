@@ -125,7 +125,7 @@ def test_stuck_rows_are_named_once_per_run(cores, warnings_logged):
 
 def test_degenerate_weights(warnings_logged):
     fit(
-        Regression(outcome=linear(0.01)).model(),
+        Regression(outcome=linear(0.003)).model(),
         200,
         importance={"x": pm.Normal.dist(0, 1.5)},
         n_samples=64,

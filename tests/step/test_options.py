@@ -43,7 +43,7 @@ OPTIONS = {
         "estimator": "joint",
         "proposal": "random_walk",
         "correlation": 0.0,
-        "importance": papers,
+        "importance": lambda model: {"x2": pm.StudentT.dist(10, sigma=model["alpha"] ** 0.5)},
     },
 }
 
@@ -70,7 +70,7 @@ def test_reestimating_the_current_state_fails_that_test(monkeypatch):
         return advance(self, position, mover, rng)
 
     monkeypatch.setattr(Redrawn, "advance", forgetful)
-    draws = parameters(run({"correlation": 0.0, "n_samples": 1}))
+    draws = parameters(run({"correlation": 0.0, "n_samples": 2}))
     assert errors(draws, exact_moments(N_ROWS)).max() > MAX_STANDARD_ERRORS
 
 

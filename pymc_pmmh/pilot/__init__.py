@@ -1,0 +1,1 @@
+"""The paper's tools for studying the estimate before sampling."""

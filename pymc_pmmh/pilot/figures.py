@@ -1,0 +1,51 @@
+"""The figures of `LikelihoodEstimator`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_pmmh.results.plots import _pyplot
+from pymc_pmmh.sampler.particle_count import PILOT_RANGE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def variance(table: pd.DataFrame) -> Figure:
+    """Draw the variance against N."""
+    figure, axes = _pyplot().subplots(figsize=(6, 4), layout="constrained")
+    axes.axhspan(*PILOT_RANGE, color="0.85", label="the pilot rule's range")
+    axes.loglog(table.index, table["variance"], "o-")
+    axes.set(xlabel="particles, N", ylabel="variance of the log-likelihood estimate")
+    axes.legend()
+    return figure
+
+
+def surfaces(estimates: xr.DataArray) -> Figure:
+    """Draw each surface of minus the log-estimate, all on one scale."""
+    n_columns, n_rows = estimates.shape[:2]
+    first, second = estimates.dims[2:]
+    figure, panels = _pyplot().subplots(
+        n_rows,
+        n_columns,
+        figsize=(4 * n_columns, 3.5 * n_rows),
+        subplot_kw={"projection": "3d"},
+        squeeze=False,
+        layout="constrained",
+    )
+    heights = -estimates.where(np.isfinite(estimates)).to_numpy()
+    limits = np.nanmin(heights), np.nanmax(heights)
+    mesh = np.meshgrid(estimates[first], estimates[second], indexing="ij")
+    for (row, column), axes in np.ndenumerate(panels):
+        axes.plot_surface(
+            *mesh, heights[column, row], cmap="viridis", vmin=limits[0], vmax=limits[1]
+        )
+        title = f"N = {estimates['n_samples'][column].item()}, replication {row + 1}"
+        axes.set(xlabel=first, ylabel=second, zlim=limits, title=title)
+        axes.set_box_aspect(None, zoom=0.88)
+    figure.suptitle("Minus the log-likelihood estimate")
+    return figure
