@@ -15,7 +15,6 @@ from pymc_pmmh.estimate.particles import ParticleLayout
 from pymc_pmmh.estimate.stages import Stages
 from pymc_pmmh.native.builder import LANES
 from pymc_pmmh.native.jit import Batch, Call, Kernel, compile_kernels
-from pymc_pmmh.native.threads import run_all
 
 # Rows and particles go through in blocks of about this many, which stay in the processor's cache.
 # The blocks do not depend on the number of threads, so neither do the sums.
@@ -104,7 +103,7 @@ class Estimator:
             "quality": self.quality,
             "imputed": self._imputed,
         }
-        self._batches: dict[tuple[str, ...], list[Batch]] = {}
+        self._batches: dict[tuple[str, ...], Batch] = {}
         self._position = self._values[: program.n_parameters]
         # The positions at which the fixed rows and the weights were last computed.
         self._fixed_at: bytes | None = None
@@ -203,25 +202,18 @@ class Estimator:
     def _run(self, *jobs: str) -> None:
         """Do the jobs in order on each block."""
         if jobs not in self._batches:
-            self._batches[jobs] = [
-                Batch(call for job in jobs for call in self._calls(job, block))
-                for block in range(self._edges.size - 1)
-            ]
-        batches = self._batches[jobs]
-        if len(batches) == 1:
-            batches[0]()
-        else:
-            run_all(batches, self.threads)
+            self._batches[jobs] = Batch(call for job in jobs for call in self._calls(job))
+        self._batches[jobs](self.threads)
 
     @cached_property
     def proposed(self) -> dict[str, np.ndarray]:
         """The second set of particles, which `refresh` draws."""
         return self.layout.new_set()
 
-    def _calls(self, job: str, block: int) -> Iterable[Call]:
-        row = self._partial[int(job != "fixed"), block]
-        outputs = {"adjoints": row, "total": row[self._total :]}
-        first, last = self._edges[block : block + 2]
+    def _calls(self, job: str) -> Iterable[Call]:
+        rows = self._partial[int(job != "fixed")]
+        outputs = {"adjoints": rows, "total": rows[:, self._total :]}
+        first, last = self._edges[:-1], self._edges[1:]
 
         def on_units(kernel: Kernel, *arrays: Arrays) -> Call:
             return kernel.bind(first, last, *arrays, outputs, self._shared)
@@ -248,10 +240,12 @@ class Estimator:
             new = {f"new_{name}": array for name, array in self.proposed.items()}
             return [on_units(particles.accept_kernel(), self.current, new)]
 
-        clear = particles.clear_kernel().bind(0, self._total + 2 * LANES, outputs)
+        def clear() -> list[Call]:
+            return [particles.clear_kernel().bind(0 * first, self._total + 2 * LANES, outputs)]
+
         jobs: dict[str, Callable[[], Iterable[Call]]] = {
-            "clear": lambda: [clear],
-            "fixed": lambda: [clear, *self._fixed_calls(block, outputs)],
+            "clear": clear,
+            "fixed": lambda: [*clear(), *self._fixed_calls(outputs)],
             "draw": lambda: draw(self.current),
             "draw_new": lambda: draw(self.proposed),
             "transform": lambda: draw(self.current, stratified=False),
@@ -270,14 +264,12 @@ class Estimator:
     def _grids(self) -> Arrays:
         return grid_arrays(self.layout)
 
-    def _fixed_calls(self, block: int, outputs: Arrays) -> Iterable[Call]:
+    def _fixed_calls(self, outputs: Arrays) -> Iterable[Call]:
         for sweep in self.compiled.fixed:
             share = -(-sweep.size // (LANES * (self._edges.size - 1))) * LANES
-            stop = min((block + 1) * share, sweep.size)
-            total = {"total": outputs["total"][LANES * sweep.is_prior :]}
-            yield sweep.forward.bind(
-                block * share, stop, sweep.columns, total, outputs, self._shared
-            )
+            edges = np.minimum(np.arange(self._edges.size) * share, sweep.size)
+            total = {"total": outputs["total"][:, LANES * sweep.is_prior :]}
+            yield sweep.forward.bind(edges[:-1], edges[1:], sweep.columns, total, outputs, self._shared)
 
 
 def _number(log_density: float) -> float:

@@ -43,6 +43,9 @@ CHUNK = 1 << 18
 # Passes stop when every unit's minus log efficiency is below the first number, or when their sum
 # keeps the second share of its value and every unit has this many effective particles.
 GOOD_LOSS, STALL, MIN_EFFECTIVE = 0.5, 0.9, 2.0
+# A pass over this many cells is not repeated for the sake of a few units, once the average
+# efficiency is this high. Those units get more particles instead.
+COSTLY_PASS, GOOD_ON_AVERAGE = 200_000, 0.7
 # Passes that look for a valid particle far from, and then ever closer to, the start.
 WIDENINGS, NARROWINGS = 8, 8
 
@@ -212,12 +215,15 @@ class Fitter:
     def converge(self, places: Sequence[Place], rng: np.random.Generator, most: int) -> None:
         """Repeat `improve` while the weights are poor and getting better."""
         previous = np.inf
+        is_costly = self._layout.storage_start[-1] > COSTLY_PASS
         for _ in range(most):
             self.improve(places, rng)
             loss = -np.log(np.maximum(self.efficiency, 1e-6))
             is_lost = (self.efficiency * self._layout.counts < MIN_EFFECTIVE).any()
             is_stalled = loss.sum() > STALL * previous
             if loss.max(initial=0) < GOOD_LOSS or (is_stalled and not is_lost):
+                return
+            if is_costly and not is_lost and self.efficiency.mean() > GOOD_ON_AVERAGE:
                 return
             previous = loss.sum()
 

@@ -40,6 +40,10 @@ def runner(node: Apply) -> Runner:
     if isinstance(op, Blockwise):
         return _blockwise(node)
 
+    # Preparing tells NumPy the result's type, as in 1 / 2 on integers. It writes on the node.
+    node = node.clone()
+    op.prepare_node(node, None, None, "py")
+
     def perform(*inputs: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         op.perform(node, list(inputs), storage)

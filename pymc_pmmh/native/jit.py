@@ -6,18 +6,23 @@ import ctypes
 import hashlib
 import re
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 from scipy.special import cython_special
 
-from pymc_pmmh.native.builder import FLOAT, Function
+from pymc_pmmh.native.builder import FLOAT, INTEGER, Function
+from pymc_pmmh.native.threads import run_together
 
 SCIPY_PREFIX = "pymc_pmmh_scipy_"
+# Waking a thread costs about as much as a block or two.
+MIN_BLOCKS_PER_THREAD = 2
+_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 # Machine code lives as long as the process, so models of one structure compile once.
 _addresses: dict[str, int] = {}
@@ -42,63 +47,74 @@ class Kernel:
         arguments = tuple((key, array.kind) for key, array in function.arrays.items())
         return cls(name, f"define void @{name}{body}", frozenset(function.declarations), arguments)
 
-    def bind(self, start: int, stop: int, *sources: Mapping[str, np.ndarray]) -> Call:
-        """Fix the range of items, and take each array from the first source that has it."""
-        arrays = []
-        for name, kind in self.arguments:
-            array = next(source[name] for source in sources if name in source)
+    def bind(self, start: Any, stop: Any, *sources: Mapping[str, np.ndarray]) -> Call:
+        """Fix the range of items, and take each array from the first source that has it.
+
+        To run in blocks, give a start and a stop for each. A matrix then has a row for each.
+        """
+        offered = ChainMap(*sources)  # type: ignore[arg-type]
+        arrays = tuple(offered[name] for name, _ in self.arguments)
+        for (name, kind), array in zip(self.arguments, arrays, strict=True):
             dtype = np.float64 if kind == FLOAT else np.int64
-            if array.dtype != dtype or not array.flags.c_contiguous:
+            if array.dtype != dtype or (array.size > 1 and array.strides[-1] != array.itemsize):
                 raise TypeError(f"Kernel argument {name!r} must be a contiguous {dtype} array.")
-            arrays.append(array)
-        return Call(self, int(start), int(stop), tuple(arrays))
+        starts, stops = np.broadcast_arrays(np.atleast_1d(start), stop)
+        origins = np.array([array.ctypes.data for array in arrays], dtype=np.int64)
+        strides = np.array([x.strides[0] if x.ndim == 2 else 0 for x in arrays], dtype=np.int64)
+        return Call(self, starts, stops, origins + np.outer(np.arange(starts.size), strides), arrays)
 
 
 @dataclass(frozen=True)
 class Call:
-    """A kernel with its arguments."""
+    """A kernel with each block's range and addresses. It keeps the arrays alive."""
 
     kernel: Kernel
-    start: int
-    stop: int
+    starts: np.ndarray
+    stops: np.ndarray
+    addresses: np.ndarray
     arrays: tuple[np.ndarray, ...]
 
 
 class Batch:
-    """Calls that run one after another for the price of one foreign call."""
+    """Calls that run in order on each block, for the price of one foreign call per thread."""
 
     def __init__(self, calls: Iterable[Call]) -> None:
-        self._calls = [call for call in calls if call.stop > call.start]
+        self._calls = list(calls)
         compile_kernels([_driver(), *(call.kernel for call in self._calls)])
-        self._tables = [_pointers(call.arrays) for call in self._calls]
-        self._list = np.array(
-            [
-                (_addresses[call.kernel.name], table.ctypes.data, call.start, call.stop)
-                for call, table in zip(self._calls, self._tables, strict=True)
-            ],
-            dtype=np.int64,
-        )
-        self._table = _pointers([self._list])
-        self._arguments = (self._table.ctypes.data, 0, len(self._calls))
-        prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-        self._run = prototype(_addresses[_driver().name])
+        self._n_blocks = self._calls[0].starts.size if self._calls else 0
+        self._list = np.empty((self._n_blocks, len(self._calls), 4), dtype=np.int64)
+        for entry, call in zip(self._list.transpose(1, 2, 0), self._calls, strict=True):
+            tables = call.addresses
+            entry[0] = _addresses[call.kernel.name]
+            entry[1] = tables.ctypes.data + tables.strides[0] * np.arange(self._n_blocks)
+            entry[2:] = call.starts, call.stops
+        self._next_block = np.zeros(1, dtype=np.int64)
+        self._table = np.array([self._list.ctypes.data, self._next_block.ctypes.data], np.int64)
+        driver = _PROTOTYPE(_addresses[_driver().name])
+        self._run = partial(driver, self._table.ctypes.data, len(self._calls), self._n_blocks)
 
-    def __call__(self) -> None:
-        self._run(*self._arguments)
-
-
-def _pointers(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.array([array.ctypes.data for array in arrays], dtype=np.int64)
+    def __call__(self, threads: int = 1) -> None:
+        self._next_block[0] = 0
+        if threads == 1 or self._n_blocks < MIN_BLOCKS_PER_THREAD * 2:
+            self._run()
+        else:
+            run_together(self._run, min(threads, self._n_blocks // MIN_BLOCKS_PER_THREAD))
 
 
 @cache
 def _driver() -> Kernel:
+    """Take blocks from a shared counter until `stop` are taken; each has `start` calls."""
     code = Function()
-    calls = code.integers("calls")
-    with code.loop(code.start, code.stop) as index:
-        address, table, start, stop = (calls[index * 4 + field] for field in range(4))
-        address, table = address.cast("inttoptr", "ptr"), table.cast("inttoptr", "ptr")
-        code.lines.append(f"call void {address.name}({table.typed}, {start.typed}, {stop.typed})")
+    calls, counter = code.integers("calls"), code.integers("next_block")
+    with code.loop(0, code.stop):
+        take = f"atomicrmw add ptr {counter.address}, i64 1 monotonic"
+        block = code.emit(take, INTEGER, False, pure=False)
+        first = block * code.start
+        with code.when(block < code.stop), code.loop(first, first + code.start) as index:
+            address, table, start, stop = (calls[index * 4 + field] for field in range(4))
+            address, table = address.cast("inttoptr", "ptr"), table.cast("inttoptr", "ptr")
+            arguments = f"{table.typed}, {start.typed}, {stop.typed}"
+            code.lines.append(f"call void {address.name}({arguments})")
     return Kernel.of(code)
 
 

@@ -1,10 +1,10 @@
-"""Run independent batches on several threads."""
+"""Spread one chain's work over several threads."""
 
 from __future__ import annotations
 
 import multiprocessing
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -24,16 +24,9 @@ def _pool(process: int, size: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix=f"pymc_pmmh-{process}")
 
 
-def run_all(batches: Sequence[Callable[[], None]], threads: int) -> None:
-    """Run every batch once, in any order."""
-    queue = iter(batches)
-
-    def work() -> None:
-        for batch in queue:
-            batch()
-
-    extra = min(threads, len(batches)) - 1
-    others = [_pool(os.getpid(), threads - 1).submit(work) for _ in range(extra)]
+def run_together(work: Callable[[], None], threads: int) -> None:
+    """Call a function on several threads at once, this one among them, and wait for all."""
+    others = [_pool(os.getpid(), threads - 1).submit(work) for _ in range(threads - 1)]
     try:
         work()
     finally:
