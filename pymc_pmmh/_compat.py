@@ -1,4 +1,4 @@
-"""Everything that differs between PyMC 5.28 and 6, and between the libraries that come with them."""
+"""Everything that differs between PyMC 5.28 and 6 and the libraries that come with them."""
 
 from __future__ import annotations
 

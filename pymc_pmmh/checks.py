@@ -27,9 +27,10 @@ def check_no_raw_nan(analysis: Analysis) -> None:
     for name, graph in density.terms.items():
         for leaf in ancestors([graph]):
             data = leaf_value(leaf) if leaf.owner is None and leaf not in density.inputs else None
-            if isinstance(data, np.ndarray) and data.dtype.kind == "f" and data.size > 1:
-                if np.isnan(data).any():
-                    suspects[name] = leaf, data
+            if not isinstance(data, np.ndarray) or data.dtype.kind != "f":
+                continue
+            if data.size > 1 and np.isnan(data).any():
+                suspects[name] = leaf, data
     if not suspects:
         return
     values = density(analysis.point)
@@ -46,8 +47,8 @@ def check_no_raw_nan(analysis: Analysis) -> None:
             array = repr(leaf.name) if leaf.name else f"an array of shape {data.squeeze().shape}"
             raise ValueError(
                 f"The density of {name.removesuffix(OBSERVED)!r} reads {array} with "
-                f"{np.isnan(data).sum()} NaN values that PyMC did not impute. It imputes only NumPy "
-                "or pandas data passed as `observed=` to a pm distribution, never a raw predictor, "
+                f"{np.isnan(data).sum()} NaN values that PyMC did not impute. It imputes only "
+                "NumPy or pandas data passed as `observed=`, never a raw predictor, "
                 "pm.Data, a tensor or pymc.dims data. Give the column a model, as in "
                 "`x = pm.Normal('x', mu, sigma, observed=x_data)`, and use `x` as the predictor."
             )

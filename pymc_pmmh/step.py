@@ -54,7 +54,7 @@ class PseudoMarginalMH(BlockedStep):
         N, the number of particles for each independent set of cells. "auto" chooses it in tuning.
     importance : "auto", "prior" or dict
         Where particles come from: a distribution fitted in tuning, the covariate model, or for
-        each named variable a ``pm.<Distribution>.dist(...)`` that may depend on data and parameters.
+        each named variable a ``pm.<Distribution>.dist(...)`` of data and parameters.
     proposal : "auto", "hamiltonian" or "random_walk"
         The parameter move. "auto" is Hamiltonian, with differences if the model has no gradient.
         It takes slice steps if the density has jumps, and a random walk if `correlation` or

@@ -51,7 +51,7 @@ class _Cell:
 
     def __getitem__(self, field: str) -> Value:
         assert LAW.names is not None
-        return self.code.array("laws")[self.index * len(LAW) + LAW.names.index(field)]
+        return self.code.array("laws")[self.index * len(LAW.names) + LAW.names.index(field)]
 
     def _write(self, particle: Value, value: Value, real: Value, log_density: Value) -> None:
         code = self.code

@@ -269,7 +269,9 @@ class Estimator:
             share = -(-sweep.size // (LANES * (self._edges.size - 1))) * LANES
             edges = np.minimum(np.arange(self._edges.size) * share, sweep.size)
             total = {"total": outputs["total"][:, LANES * sweep.is_prior :]}
-            yield sweep.forward.bind(edges[:-1], edges[1:], sweep.columns, total, outputs, self._shared)
+            yield sweep.forward.bind(
+                edges[:-1], edges[1:], sweep.columns, total, outputs, self._shared
+            )
 
 
 def _number(log_density: float) -> float:

@@ -87,7 +87,8 @@ def _chunks(layout: ParticleLayout) -> Iterator[_Chunk]:
         for start in range(first, end, step):
             ends = [start, min(start + step, end)]
             offsets = (units.start, layout.particle_start, layout.storage_start)
-            yield _Chunk(slice(*ends), *(slice(*array[ends]) for array in offsets), size, count)
+            cells, particles, storage = (slice(*array[ends]) for array in offsets)
+            yield _Chunk(slice(*ends), cells, particles, storage, size, count)
 
 
 def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -277,7 +278,7 @@ def _match(
     deviation = root[:, diagonal, diagonal]
     residuals = deviation[..., None] * np.linalg.inv(root) if size > 1 else np.ones_like(root)
     slopes = new.slopes[slice(*new.slope_start[[chunk.cells.start, chunk.cells.stop]])]
-    slopes[:] = -(found[:, None] * residuals[:, *np.tril_indices(size, -1)]).ravel()
+    slopes[:] = np.where(found[:, None], -residuals[:, *np.tril_indices(size, -1)], 0.0).ravel()
     # A unit with no valid particle starts again from its wide law, and searches further.
     location = np.einsum("ucd,ud->uc", residuals, mean)
     scale = deviation * LOGISTIC_SCALE * (1 + INFLATION / size)

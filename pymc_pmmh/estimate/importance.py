@@ -1,9 +1,9 @@
 """The fitted importance distribution: one simple law per cell, given the unit's earlier cells.
 
 A cell with few values has a table of probabilities. Any other cell is mapped to the real line by
-its bounds; a count is spread over the interval up to the next, and mapped by a square root. There it
-follows a logistic law, centred on a linear function of the earlier cells, with a small share of a
-wide law whose tails fall as a square, which bounds the weights. A bound with mass has its own share.
+its bounds; a count is spread over the interval up to the next, and mapped by a square root. There
+it follows a logistic law, centred on a linear function of the earlier cells, with a small share of
+a wide law whose tails fall as a square, which bounds the weights. A bound with mass has a share.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from pymc_pmmh.program import Program
 
 # Discrete cells with at most this many values get a table.
 MAX_TABLE_SIZE = 128
-# The wide law's share in a lone cell. A unit of several cells, whose shape the fit can miss, divides
-# three times as much among them.
+# The wide law's share in a lone cell. A unit of several cells, whose shape the fit can miss,
+# divides three times as much among them.
 WIDE_SHARE = 0.04
 # A logistic law's scale for a standard deviation of one.
 LOGISTIC_SCALE = math.sqrt(3) / math.pi
@@ -55,9 +55,9 @@ LAW = np.dtype(
 class Importance:
     """The laws of all cells, in the order of `Units.cells`.
 
-    Cell c has its probabilities from ``table_start[c]`` on in `tables`, and a slope for each earlier
-    cell of its unit from ``slope_start[c]`` on in `slopes`. `least_wide_scale` comes from the
-    observed values of its column.
+    Cell c has its probabilities from ``table_start[c]`` on in `tables`, and a slope for each
+    earlier cell of its unit from ``slope_start[c]`` on in `slopes`. `least_wide_scale` comes from
+    the observed values of its column.
     """
 
     laws: np.ndarray

@@ -1,4 +1,4 @@
-"""Estimates from independent particles: the paper's joint estimator and users' own distributions."""
+"""Estimates from independent particles: the paper's joint estimator and given distributions."""
 
 from __future__ import annotations
 

@@ -95,5 +95,6 @@ class Stages:
 def _batched(steps: list[Call | Callable[[], None]]) -> list[Callable[[], None]]:
     runs: list[Callable[[], None]] = []
     for is_native, group in groupby(steps, key=lambda step: isinstance(step, Call)):
-        runs.extend([Batch(group)] if is_native else group)  # type: ignore[arg-type]
+        members = list(group)
+        runs.extend([Batch(members)] if is_native else members)  # type: ignore[arg-type]
     return runs

@@ -21,7 +21,7 @@ NOWHERE: Interval = (np.inf, -np.inf)
 
 
 def prove_bounds(terms: Sequence[Term], n_cells: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each cell the least and the greatest value at which the density may be positive."""
+    """Return each cell's least and greatest value at which the density may be positive."""
     low, high = np.full(n_cells, -np.inf), np.full(n_cells, np.inf)
     for term in terms:
         for leaf in cell_leaves(term.expression):

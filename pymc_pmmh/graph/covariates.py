@@ -20,7 +20,7 @@ from pymc_pmmh.program import Column, Support, Term
 def find_columns(
     model: Model, slot: Slot, gaps: Gaps, values: Mapping[Variable, Any]
 ) -> list[Column]:
-    """Split a variable's cells by column, each with its observed values as samplers would see them."""
+    """Split a variable's cells by column, each with its observed values on the samplers' scale."""
     n_columns = prod(gaps.shape[1:])
     observed, kept = np.empty(0), np.empty(0, dtype=int)
     if gaps.name != slot.name:

@@ -35,6 +35,8 @@ def runner(node: Apply) -> Runner:
         return lambda x: [np.asarray(x).astype(node.outputs[0].type.dtype)]
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar.Second):
         return lambda x, y: [np.broadcast_arrays(x, y)[1]]
+    if (ufunc := _plain_ufunc(node)) is not None:
+        return lambda *inputs: [np.asarray(ufunc(*inputs))]
     if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
         return _compiled(node)
     if isinstance(op, Blockwise):
@@ -50,6 +52,16 @@ def runner(node: Apply) -> Runner:
         return [slot[0] for slot in storage]
 
     return perform
+
+
+def _plain_ufunc(node: Apply) -> np.ufunc | None:
+    """Return the NumPy function that does an elementwise node on doubles, skipping its checks."""
+    spec = getattr(node.op.scalar_op, "nfunc_spec", None) if isinstance(node.op, Elemwise) else None
+    ufunc = getattr(np, spec[0], None) if spec else None
+    if not isinstance(ufunc, np.ufunc) or ufunc.nin != len(node.inputs):
+        return None
+    has_doubles = any(x.type.dtype == "float64" for x in node.inputs)
+    return ufunc if has_doubles and node.outputs[0].type.dtype in ("float64", "bool") else None
 
 
 def _compiled(node: Apply) -> Runner:
@@ -100,9 +112,17 @@ class Interpreter:
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
         nodes = list(toposort(self._outputs, blockers=self._inputs))
-        self._steps = [(node, runner(node)) for node in nodes]
         read = {x for node in nodes for x in node.inputs} | set(outputs)
         self._leaves = {x: leaf_value(x) for x in read - set(inputs) if x.owner is None}
+        self._steps: list[tuple[Apply, Runner]] = []
+        for node in nodes:
+            run = runner(node)
+            if all(x in self._leaves for x in node.inputs) and not set(node.outputs) & set(inputs):
+                with np.errstate(all="ignore"):
+                    results = run(*(self._leaves[x] for x in node.inputs))
+                self._leaves.update(zip(node.outputs, results, strict=True))
+            else:
+                self._steps.append((node, run))
 
     def __reduce__(self) -> tuple:
         return Interpreter, (self._inputs, self._outputs)

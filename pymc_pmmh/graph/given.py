@@ -187,8 +187,8 @@ def _check_scale(model: Model, slot: Slot, gaps: Gaps, values: Values) -> None:
     transform = model.rvs_to_transforms[model[slot.name]]
     if natural.shape != slot.shape or getattr(transform, "ndim_supp", 0):
         raise ValueError(
-            f"The cells of {gaps.name!r} are constrained together, which only the fitted importance "
-            "distribution can follow. Leave it out of `importance`."
+            f"The cells of {gaps.name!r} are constrained together, which only the fitted "
+            "importance distribution can follow. Leave it out of `importance`."
         )
 
 
@@ -247,8 +247,8 @@ def _users_law(model: Model, slot: Slot, gaps: Gaps, given: Variable, values: Va
         sized = change_dist_size(distribution, target[: len(target) - n_core])
         return Law(sized, positions, values)
     raise ValueError(
-        f"The importance distribution of {gaps.name!r} has shape {shape}. It must be univariate and "
-        f"broadcast to the variable's shape {gaps.shape}, or to its missing cells' {slot.shape}."
+        f"The importance distribution of {gaps.name!r} has shape {shape}. It must be univariate "
+        f"and broadcast to the variable's shape {gaps.shape} or its missing cells' {slot.shape}."
     )
 
 
@@ -259,8 +259,8 @@ def _check_users_law(
     assert isinstance(law, Law)
     if entry.reads & {slot.value_name for slot in analysis.cells.slots}:
         raise ValueError(
-            f"The importance distribution of {name!r}, or that variable's bounds, depend on missing "
-            "cells. Use data and parameters only, or importance='prior' or 'auto'."
+            f"The importance distribution of {name!r}, or that variable's bounds, depend on "
+            "missing cells. Use data and parameters only, or importance='prior' or 'auto'."
         )
     has_masses = has_point_masses(model[entry.slot.name]) or has_point_masses(law.distribution)
     if law.is_discrete != entry.slot.is_discrete or has_masses:
@@ -312,9 +312,9 @@ def _check_redraws(
     foreign = [slot.name for slot in analysis.others.slots if slot.value_name in entry.reads]
     if correlation is not None and foreign:
         raise ValueError(
-            f"The importance distribution of {gaps.name!r} depends on {foreign[0]!r}, which another "
-            f"step moves without redrawing the particles, so correlation={correlation} would not be "
-            "exact. Use correlation='auto'."
+            f"The importance distribution of {gaps.name!r} depends on {foreign[0]!r}, which "
+            f"another step moves without redrawing the particles, so correlation={correlation} "
+            "would not be exact. Use correlation='auto'."
         )
     if correlation and not entry.law.has_quantiles:
         raise ValueError(

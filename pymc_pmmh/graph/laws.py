@@ -135,7 +135,8 @@ class Law:
             found = helper(values, full.reshape(-1, *self._shape))
             return found.reshape(len(uniforms), -1)[:, self._positions]
         if method == "sum":
-            cells, reached = np.broadcast_to(helper, uniforms.shape).copy(), 0.0
+            cells = np.broadcast_to(helper, uniforms.shape).copy()
+            reached = np.zeros((1, helper.size))
             for offset in range(MAX_COUNT_SEARCH):
                 reached = reached + np.exp(self.log_density(values, helper[None] + offset))
                 # The margin ends the search where rounding keeps the sum just short of one.
@@ -156,7 +157,7 @@ class Law:
 class ConditionalNormalLaw:
     """The missing entries of multivariate normal rows, given their observed ones.
 
-    It has the methods of `Law`. `completed` holds the observed entries, and anything at `positions`.
+    It has the methods of `Law`. `completed` holds the observed entries, outside `positions`.
     """
 
     has_quantiles = True

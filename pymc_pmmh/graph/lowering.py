@@ -120,7 +120,7 @@ class Lowering:
         return result
 
     def _as_values(self, node: el.Node, references: np.ndarray, n_rows: int) -> np.ndarray | None:
-        """Return where a stage leaves these elements, or None if they are better computed inline."""
+        """Return where a stage leaves these elements, or None to compute them inline."""
         on_cells, where = el.reads_cells(references).any(), el.positions(references)
         if isinstance(node, el.Opaque):
             if on_cells:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
@@ -32,8 +33,9 @@ _RENAMED = {
 _BITWISE = ("and", "or", "xor", "invert")
 
 
-def _composites(elements: Elements) -> dict[str, Callable[..., np.ndarray]]:
-    do, number = elements.apply, elements.known
+def _composites(elements: Elements) -> dict[str, Any]:
+    do: Callable[..., Any] = elements.apply
+    number = elements.known
 
     def floor_divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return do("floor", do("divide", x, y))

@@ -292,7 +292,8 @@ class Tracer:
         data = self._value(second if transposed else first)
         nonzero = None if isinstance(data, Traced) else data != 0
         if transposed:
-            left, right, nonzero = (np.swapaxes(x, -1, -2) for x in (right, left, nonzero))
+            left, right = np.swapaxes(right, -1, -2), np.swapaxes(left, -1, -2)
+            nonzero = np.swapaxes(data != 0, -1, -2)
         result = linear_algebra.matmul(self.elements, left, right, nonzero, node.outputs[0])
         return np.swapaxes(result, -1, -2) if transposed and result is not None else result
 

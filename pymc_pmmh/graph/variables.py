@@ -119,9 +119,9 @@ def _find_variable(model: Model, entry: Any, argument: str) -> Variable:
             return free[candidate]
         if candidate in model.named_vars:
             raise ValueError(
-                f"`{argument}` names {name!r}, which is data, a deterministic or fully observed, so "
-                "it has nothing to sample. Name a free variable, or one with NaN or masked cells "
-                "in `observed=`."
+                f"`{argument}` names {name!r}, which is data, a deterministic or fully observed, "
+                "so it has nothing to sample. Name a free variable, or one with NaN or masked "
+                "cells in `observed=`."
             )
     close = difflib.get_close_matches(name, free, n=1)
     advice = f"Did you mean {close[0]!r}?" if close else f"Choose from {sorted(free)}."

@@ -1,7 +1,7 @@
 """Hamiltonian moves for a nearly Gaussian posterior (Shahbaba, Lan, Johnson and Neal, 2014).
 
 The motion under the metric's Gaussian is an exact rotation, and only the gradient's departure from
-that Gaussian is integrated numerically. One or two gradients then carry a draw across the posterior.
+that Gaussian is integrated numerically. One or two gradients then cross the whole posterior.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def split_move(
             return Move(start, 0.0, taken, diverging=True)
         kick = 0.5 * step * (metric.force(state.gradient) + white)
         momentum = momentum + kick
-    error = 0.5 * momentum @ momentum - state.log_density - energy
+    error = float(0.5 * momentum @ momentum - state.log_density - energy)
     if not error < DIVERGENCE:
         return Move(start, 0.0, n_steps, diverging=True)
     acceptance = math.exp(-max(error, 0.0))

@@ -6,7 +6,6 @@ import ctypes
 import hashlib
 import re
 import threading
-from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
@@ -52,7 +51,7 @@ class Kernel:
 
         To run in blocks, give a start and a stop for each. A matrix then has a row for each.
         """
-        offered = ChainMap(*sources)  # type: ignore[arg-type]
+        offered = {name: x for source in reversed(sources) for name, x in source.items()}
         arrays = tuple(offered[name] for name, _ in self.arguments)
         for (name, kind), array in zip(self.arguments, arrays, strict=True):
             dtype = np.float64 if kind == FLOAT else np.int64
@@ -61,7 +60,9 @@ class Kernel:
         starts, stops = np.broadcast_arrays(np.atleast_1d(start), stop)
         origins = np.array([array.ctypes.data for array in arrays], dtype=np.int64)
         strides = np.array([x.strides[0] if x.ndim == 2 else 0 for x in arrays], dtype=np.int64)
-        return Call(self, starts, stops, origins + np.outer(np.arange(starts.size), strides), arrays)
+        return Call(
+            self, starts, stops, origins + np.outer(np.arange(starts.size), strides), arrays
+        )
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from pymc_pmmh.mcmc.slicing import has_jumps
 from pymc_pmmh.mcmc.state import Density, Move, state_at
 from pymc_pmmh.native.threads import spare_cores
 from pymc_pmmh.sampler.options import Options
-from pymc_pmmh.sampler.particle_count import efficient_layout, pilot_count
+from pymc_pmmh.sampler.particle_count import efficient_scheme, pilot_count
 from pymc_pmmh.sampler.schemes import Conditional, Draw, Held, Redrawn, Scheme, density_of
 
 # The start includes this many iterations, twice, so that even a chain without tuning is usable.
@@ -180,7 +180,7 @@ class Chain:
         self.fitter.converge(places, self._rng, WINDOW_PASSES)
         scheme: Scheme
         if options.n_samples is None and not (options.needs_pilot or given):
-            scheme = Held(self.fitter.estimator(self._efficient_layout(), self.others))
+            scheme = self._default_scheme()
         else:
             make = partial(self._estimator, self._choose_count())
             if options.correlation is not None and n_units:
@@ -196,12 +196,11 @@ class Chain:
     def _estimator(self, count: int) -> Estimator:
         return make_estimator(self.fitter, self._options, self._given, count, self.others)
 
-    def _efficient_layout(self) -> ParticleLayout:
+    def _default_scheme(self) -> Held:
+        fitter = self.fitter
         if not self._program.has_gradient or isinstance(self.mover, SliceMover):
-            return self.fitter.layout(PARTICLES_WITHOUT_GRADIENT)
-        return efficient_layout(
-            self.fitter, (self.position, self.others), self.mover.metric, self._rng
-        )
+            return Held(fitter.estimator(fitter.layout(PARTICLES_WITHOUT_GRADIENT), self.others))
+        return efficient_scheme(fitter, (self.position, self.others), self.mover.metric, self._rng)
 
     def _choose_count(self) -> int:
         options, n_cells = self._options, self._program.units.cells.size

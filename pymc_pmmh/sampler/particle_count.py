@@ -11,7 +11,7 @@ from pymc_pmmh.estimate.fitting import Fitter, Place
 from pymc_pmmh.estimate.particles import ParticleLayout
 from pymc_pmmh.mcmc.metric import Metric
 from pymc_pmmh.native.builder import LANES
-from pymc_pmmh.sampler.schemes import Redrawn
+from pymc_pmmh.sampler.schemes import Held, Redrawn
 
 MAX_BASE = 256
 # What a draw costs besides its particles, start-up included, and what a complete row costs, both in
@@ -20,6 +20,9 @@ OVERHEAD, ROW_COST = 40_000, 0.25
 # Doubling stratified particles divides the gradient's noise by about this.
 NOISE_GAIN = 2.5
 N_NOISE_DRAWS = 10
+# A refresh is this share of the particles' cost. Every other one is skipped if that cuts the time
+# per effective draw to this share, since the cells' own draws then mix a little less well.
+REFRESH_SHARE, WORTHWHILE = 0.65, 0.9
 
 # The pilot rule aims between these variances, from this many estimates.
 PILOT_RANGE = (1.0, 2.0)
@@ -32,28 +35,28 @@ class UnaffordableError(ValueError):
     """No affordable N brings the log-estimate's variance down to the pilot rule's range."""
 
 
-def efficient_layout(
+def efficient_scheme(
     fitter: Fitter, place: Place, metric: Metric, rng: np.random.Generator
-) -> ParticleLayout:
+) -> Held:
     """Double every unit's N for as long as that gains more effective draws than it costs.
 
     Held particles shift the parameters' conditional by a noise whose variance, relative to the
-    conditional's, is ``noise``. That divides the effective sample size by ``1 + 2 * noise``.
+    conditional's, is ``noise``. That divides the effective sample size by ``1 + 2 * noise``, and
+    particles that serve two moves count their noise twice.
     """
     fixed_cost = OVERHEAD + ROW_COST * sum(sweep.size for sweep in fitter.compiled.fixed)
-    base, layout = LANES, fitter.layout(LANES)
+    base, layout, period = LANES, fitter.layout(LANES), 1
     while base < MAX_BASE and not layout.exact.all():
-        noise = _gradient_noise(fitter, layout, place, metric, rng)
-        gain = (1 + 2 * noise) / (1 + 2 * noise / NOISE_GAIN)
-        if gain <= (fixed_cost + 2 * layout.storage_start[-1]) / (
-            fixed_cost + layout.storage_start[-1]
-        ):
+        noise, spent = _gradient_noise(fitter, layout, place, metric, rng), layout.storage_start[-1]
+        share = spent / (fixed_cost + spent)
+        if (1 + 2 * noise) / (1 + 2 * noise / NOISE_GAIN) <= 1 + share:
+            relative_time = (1 + 4 * noise) / (1 + 2 * noise) * (1 - share * REFRESH_SHARE / 2)
+            period = 2 if relative_time < WORTHWHILE else 1
             break
-        spent = layout.storage_start[-1]
         while base < MAX_BASE and layout.storage_start[-1] < 1.5 * spent:
             base *= 2
             layout = fitter.layout(base)
-    return layout
+    return Held(fitter.estimator(layout, place[1]), period)
 
 
 def _gradient_noise(

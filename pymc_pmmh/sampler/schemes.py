@@ -59,32 +59,35 @@ def density_of(estimator: Estimator, needs_gradient: bool = True) -> Density:
     return by_differences
 
 
-def _move(
-    estimator: Estimator, mover: Mover, position: np.ndarray, rng: np.random.Generator
-) -> Move:
-    density = density_of(estimator, mover.needs_gradient)
-    return mover.move(density, state_at(density, position), rng)
-
-
 class Held:
-    """The default: refresh the particles at fixed parameters, then move at fixed particles."""
+    """The default: refresh the particles at fixed parameters, then move at fixed particles.
 
-    def __init__(self, estimator: Estimator) -> None:
-        self.estimator = estimator
+    With a `period` above one, a set of particles serves that many moves.
+    """
+
+    def __init__(self, estimator: Estimator, period: int = 1) -> None:
+        self.estimator, self._period, self._n_moves = estimator, period, 0
+        self._state: State | None = None
 
     def restart(self, position: np.ndarray, rng: np.random.Generator, thorough: bool) -> bool:
         """Draw particles from scratch, and return whether the estimate is positive."""
+        self._state = None
         return self.estimator.settle(position, rng, REFRESHES_TO_FORGET if thorough else 2)
 
     def set_others(self, others: np.ndarray) -> None:
         """Take new values of the variables that other steps move."""
         self.estimator.set_others(others)
+        self._state = None
 
     def advance(self, position: np.ndarray, mover: Mover, rng: np.random.Generator) -> Draw:
         """Make one iteration."""
-        estimator = self.estimator
-        estimator.refresh(position, rng)
-        move = _move(estimator, mover, position, rng)
+        estimator, state = self.estimator, self._state
+        density = density_of(estimator, mover.needs_gradient)
+        if self._n_moves % self._period == 0:
+            estimator.refresh(position, rng)
+            state = None
+        move = mover.move(density, state or state_at(density, position), rng)
+        self._state, self._n_moves = move.state, self._n_moves + 1
         cells = estimator.impute(move.state.position, rng)
         log_likelihood = estimator.log_likelihood(move.state.position)
         return Draw(move, cells, log_likelihood, estimator.accepted, estimator.quality)
@@ -126,7 +129,8 @@ class Conditional:
         estimator.redraw_others(position, rng)
         cells, log_likelihood = estimator.impute(position, rng), estimator.log_likelihood(position)
         self._single.hold(cells)
-        move = _move(self._single, mover, position, rng)
+        density = density_of(self._single, mover.needs_gradient)
+        move = mover.move(density, state_at(density, position), rng)
         return Draw(move, cells, log_likelihood, estimator.picked > 0, estimator.quality)
 
 

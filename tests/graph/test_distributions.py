@@ -83,7 +83,9 @@ def missing_compositions(eta):
 
 ROW_WISE = {
     "lkj_corr": lambda e: pm.Normal("y", e + pm.LKJCorr("c", n=3, eta=2).sum(), observed=Y),
-    "whole_number_data": lambda e: pm.Normal("y", e * pt.reciprocal(COUNTS + 1) + pt.log(COUNTS.astype("int8") + 1), observed=Y),
+    "whole_number_data": lambda e: pm.Normal(
+        "y", e * pt.reciprocal(COUNTS + 1) + pt.log(COUNTS.astype("int8") + 1), observed=Y
+    ),
     "zero_sum": lambda e: pm.Normal("y", e + pm.ZeroSumNormal("z", shape=6), observed=Y),
     "random_walk": lambda e: pm.Normal(
         "y",

@@ -10,14 +10,46 @@ from pymc_pmmh.native.jit import Batch, Kernel
 from pymc_pmmh.native.random import random_bits, uniform
 
 ARITY = {
-    **dict.fromkeys("add subtract multiply divide maximum minimum logaddexp power".split(), 2),
-    **dict.fromkeys("less less_equal equal and or atan2 owens_t iv ive jv kve".split(), 2),
-    **dict.fromkeys("gammainc gammaincc gammaincinv gammainccinv".split(), 2),
+    **dict.fromkeys(
+        ["add", "subtract", "multiply", "divide", "maximum", "minimum", "logaddexp", "power"], 2
+    ),
+    **dict.fromkeys(
+        ["less", "less_equal", "equal", "and", "or", "atan2", "owens_t", "iv", "ive", "jv", "kve"],
+        2,
+    ),
+    **dict.fromkeys(["gammainc", "gammaincc", "gammaincinv", "gammainccinv"], 2),
     **dict.fromkeys(["select", "betainc", "betaincinv"], 3),
     "hyp2f1": 4,
 }
-OWN = "exp expm1 log log1p log1mexp softplus sigmoid gammaln psi logaddexp power erf erfc".split()
-FLAT = "sign floor ceil trunc rint less less_equal equal and or not select".split()
+OWN = [
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "log1mexp",
+    "softplus",
+    "sigmoid",
+    "gammaln",
+    "psi",
+    "logaddexp",
+    "power",
+    "erf",
+    "erfc",
+]
+FLAT = [
+    "sign",
+    "floor",
+    "ceil",
+    "trunc",
+    "rint",
+    "less",
+    "less_equal",
+    "equal",
+    "and",
+    "or",
+    "not",
+    "select",
+]
 EDGES = [0.0, 1.0, -1.0, 2.0, -2.0, 0.5, np.inf, -np.inf, np.nan, 709.7, 710.0, -706.0, 1e300]
 
 

@@ -43,6 +43,7 @@ OPTIONS = {
         "estimator": "joint",
         "proposal": "random_walk",
         "correlation": 0.0,
+        "n_samples": 100,
         "importance": lambda model: {"x2": pm.StudentT.dist(10, sigma=model["alpha"] ** 0.5)},
     },
 }
