@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,18 @@ from pymc_pmmh.estimate.importance import (
 )
 from pymc_pmmh.estimate.particles import MAX_PARTICLE_BYTES, ParticleLayout, particle_bytes
 from pymc_pmmh.native.builder import LANES
+from pymc_pmmh.native.threads import run_each
 from pymc_pmmh.program import Program, Units
 
 # A fit draws about this many cells, but between these numbers of particles per cell of a unit.
 FIT_BUDGET = 60_000
 FIT_PARTICLES = (12, 256)
-# The least in a unit of several cells, where even spacing helps less.
-FIT_PARTICLES_TOGETHER = 48
+# A unit of several cells, where even spacing helps less, gets at least this many, within these
+# limits per cell.
+FIT_PARTICLES_PER_UNIT, FIT_PARTICLES_TOGETHER = 240, (20, 48)
+# A pass averages over up to this many places, if that draws no more than this many cells. On data
+# too large for that, the parameters hardly move.
+MAX_PLACES, PLACES_BUDGET = 8, 1_000_000
 # A scale shrinks at most by this factor in one pass, however few particles carry the weight.
 MAX_SHRINK = 16
 # Extra width, divided among a unit's cells: too narrow costs far more than too wide.
@@ -39,7 +45,7 @@ MAX_AUTO_PARTICLES = 512
 # Units that take at most this many values are always summed exactly.
 ALWAYS_EXACT = 16
 # NumPy works on this many cells at a time.
-CHUNK = 1 << 18
+CHUNK = 1 << 16
 # Passes stop when every unit's minus log efficiency is below the first number, or when their sum
 # keeps the second share of its value and every unit has this many effective particles.
 GOOD_LOSS, STALL, MIN_EFFECTIVE = 0.5, 0.9, 2.0
@@ -56,7 +62,8 @@ Place = tuple[np.ndarray, np.ndarray]
 def _fitting_layout(units: Units) -> ParticleLayout:
     """Return as many particles as a fit should draw."""
     per_cell = np.clip(FIT_BUDGET // max(np.sum(units.sizes**2), 1), *FIT_PARTICLES)
-    per_cell = np.where(units.sizes > 1, np.maximum(per_cell, FIT_PARTICLES_TOGETHER), per_cell)
+    together = np.clip(FIT_PARTICLES_PER_UNIT // units.sizes, *FIT_PARTICLES_TOGETHER)
+    per_cell = np.where(units.sizes > 1, np.maximum(per_cell, together), per_cell)
     return _affordable(units, per_cell // LANES * LANES * units.sizes)
 
 
@@ -202,8 +209,8 @@ class Fitter:
             estimator.set_others(others)
             estimator.redraw(position, rng)
             log_weights = estimator.log_weights(position)
-            for moments in chunks:
-                moments.add(log_weights, estimator.reals, estimator.current["cells"])
+            arrays = (log_weights, estimator.reals, estimator.current["cells"])
+            run_each([partial(moments.add, *arrays) for moments in chunks], self.threads)
         new = replace(old, laws=old.laws.copy(), tables=old.tables.copy(), slopes=old.slopes.copy())
         means, variances = old.laws["wide_location"].copy(), old.laws["wide_scale"] ** 2
         self.efficiency = np.empty(len(program.units))
@@ -212,6 +219,11 @@ class Fitter:
             self.efficiency[moments.chunk.units] = found * len(places) / moments.inverse_efficiency
         _match_wide_laws(new, program, means, variances)
         self.importance = new
+
+    def thin(self, places: Sequence[Place]) -> Sequence[Place]:
+        """Return as many evenly spaced places as a pass can afford, from the last back."""
+        most = int(np.clip(PLACES_BUDGET // max(self._layout.storage_start[-1], 1), 1, MAX_PLACES))
+        return places[:: -max(len(places) // most, 1)][:most]
 
     def converge(self, places: Sequence[Place], rng: np.random.Generator, most: int) -> None:
         """Repeat `improve` while the weights are poor and getting better."""

@@ -22,6 +22,8 @@ MAX_UNROLLED_ON_CELLS = 2048
 MAX_CELLS_PER_REDUCTION = 256
 # Stages start on a multiple of the widest vector, since kernels write whole vectors.
 STAGE_ALIGNMENT = 8
+# Recursion restarts from the top at this depth, or a long chain of sums would exhaust the stack.
+MAX_DEPTH = 40
 
 
 class CouplingError(Exception):
@@ -30,6 +32,14 @@ class CouplingError(Exception):
     def __init__(self, source: Variable, cause: str) -> None:
         super().__init__(cause)
         self.source, self.cause = source, cause
+
+
+class _TooDeepError(Exception):
+    """These references must be lowered first."""
+
+    def __init__(self, references: np.ndarray) -> None:
+        super().__init__()
+        self.references = references
 
 
 @dataclass(frozen=True)
@@ -55,17 +65,35 @@ class Lowering:
         self.build = Expressions()
         self.stages: list[Stage] = []
         self.n_values = n_values
-        self._elements = elements
+        self._elements, self._depth = elements, 0
         self._expressions: dict[bytes, Expression] = {}
         self._stored: dict[bytes, int] = {}
         self._offsets: dict[el.Node, int] = {}
 
     def expression(self, references: np.ndarray) -> Expression:
         """Return the expression of a vector of references. `ABSENT` rows may get any value."""
+        pending = [references]
+        while True:
+            try:
+                result = self._lower(pending[-1])
+            except _TooDeepError as error:
+                pending.append(error.references)
+            else:
+                pending.pop()
+                if not pending:
+                    return result
+
+    def _lower(self, references: np.ndarray) -> Expression:
         key = digest(references)
         if key not in self._expressions:
+            if self._depth == MAX_DEPTH:
+                raise _TooDeepError(references)
             used = references != ABSENT
-            *others, last = self._parts(references, used)
+            self._depth += 1
+            try:
+                *others, last = self._parts(references, used)
+            finally:
+                self._depth -= 1
             result = last.expression
             for part in others:
                 mask = self.build.data(part.rows, used)
@@ -98,7 +126,7 @@ class Lowering:
 
     def _expand(self, node: el.Node, where: np.ndarray, rows: np.ndarray) -> Expression:
         def lower(references: np.ndarray) -> Expression:
-            return self.expression(np.where(rows, references, ABSENT))
+            return self._lower(np.where(rows, references, ABSENT))
 
         if isinstance(node, el.Elementwise):
             arguments = (lower(node.argument(i, where)) for i in range(len(node.arguments)))
@@ -143,7 +171,7 @@ class Lowering:
         rank = np.searchsorted(distinct, where)
         unique = np.empty_like(distinct)
         unique[rank] = references
-        if self.expression(unique).is_known:
+        if self._lower(unique).is_known:
             return None
         return self._store(unique) + rank
 
@@ -155,7 +183,7 @@ class Lowering:
     def _store(self, references: np.ndarray) -> int:
         key = digest(references)
         if key not in self._stored:
-            expression = self.expression(references)
+            expression = self._lower(references)
             self._stored[key] = self._allocate(references.size)
             self.stages.append(StoreStage(expression, self._stored[key], references.size))
         return self._stored[key]
@@ -164,7 +192,7 @@ class Lowering:
         """Return a tensor's indices in the value vector, storing it there if need be."""
         if tensor.size == 0:
             return tensor
-        expression = self.expression(tensor.ravel())
+        expression = self._lower(tensor.ravel())
         if expression.operation == "value":
             return np.broadcast_to(expression.payload, tensor.size).reshape(tensor.shape)
         return self._store(tensor.ravel()) + np.arange(tensor.size).reshape(tensor.shape)

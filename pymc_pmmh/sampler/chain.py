@@ -34,9 +34,6 @@ START_WINDOW = 15
 # Tuning learns at these iterations, unless too few would remain to find the step size again.
 WINDOW_ENDS = (30, 100, 300, 700, 1500, 3100)
 MIN_LAST_WINDOW = 25
-# The importance distribution is fitted at this many of a window's draws; fewer if units abound,
-# since the parameters then hardly move.
-N_PLACES, FEW_PLACES, MANY_UNITS = 8, 2, 5_000
 # Fitting passes in each round of the search, and at a window's end.
 SEARCH_PASSES, WINDOW_PASSES = 4, 6
 # The least and most particles during the search, and N under a user's distribution if it is "auto".
@@ -175,9 +172,7 @@ class Chain:
     def _new_scheme(self) -> Scheme | None:
         """Refit to the places seen, choose N and draw particles; None if no valid ones turn up."""
         options, given, n_units = self._options, self._given, len(self._program.units)
-        most = N_PLACES if n_units < MANY_UNITS else FEW_PLACES
-        places = self._places[:: -max(len(self._places) // most, 1)][:most]
-        self.fitter.converge(places, self._rng, WINDOW_PASSES)
+        self.fitter.converge(self.fitter.thin(self._places), self._rng, WINDOW_PASSES)
         scheme: Scheme
         if options.n_samples is None and not (options.needs_pilot or given):
             scheme = self._default_scheme()
