@@ -13,7 +13,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc_pmmh.graph.analysis import Analysis
 from pymc_pmmh.graph.variables import UNOBSERVED
 
-logger = logging.getLogger("pymc_pmmh")
+logger = logging.getLogger(__name__)
 
 # A trace is called large if a chain of this many iterations takes this many bytes.
 TYPICAL_ITERATIONS, LARGE_CHAIN_BYTES = 1_200, 500_000_000

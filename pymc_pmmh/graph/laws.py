@@ -39,7 +39,9 @@ class Graph:
         self._run = Interpreter([*inputs, *self.reads, *self._generators], [output])
 
     def __call__(self, values: Values, *inputs: Any, rng: Any = None) -> np.ndarray:
-        generators = [np.random.default_rng(rng.integers(2**63)) for _ in self._generators]
+        # Without `rng` the graph is a density, which may draw only to learn a shape.
+        seeds = (0 if rng is None else rng.integers(2**63) for _ in self._generators)
+        generators = [np.random.default_rng(seed) for seed in seeds]
         return np.asarray(self._run(*inputs, *(values[x] for x in self.reads), *generators)[0])
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import pymc as pm
 from rich.progress import track
 
+from pymc_pmmh import notices
 from pymc_pmmh.step import PseudoMarginalMH
 
 logger = logging.getLogger("pymc_pmmh")
@@ -148,10 +149,13 @@ def _fit_shipped(payload: bytes) -> tuple[Any, list[str]]:
 
 @contextmanager
 def _without_pymc_notes() -> Iterator[None]:
+    """Hide PyMC's progress notes, and the advice to pass `var_names`, which these fits do."""
     pymc_logger = logging.getLogger("pymc")
-    level = pymc_logger.level
+    level, was_disabled = pymc_logger.level, notices.logger.disabled
     pymc_logger.setLevel(max(level, logging.WARNING))
+    notices.logger.disabled = True
     try:
         yield
     finally:
+        notices.logger.disabled = was_disabled
         pymc_logger.setLevel(level)

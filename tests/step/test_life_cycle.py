@@ -74,7 +74,8 @@ def test_little_or_no_tuning(tune):
         assert np.unique(result.sample_stats[name]).size == 1
 
 
-def test_defaults_with_the_progress_bar_and_the_stats(capsys):
+def test_defaults_with_the_progress_bar_and_the_stats(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # Draw the bar as on a terminal.
     with selection(40):
         result = pm.sample(200, step=PseudoMarginalMH(), chains=2, random_seed=0)
     assert "Refresh" in capsys.readouterr().out

@@ -58,7 +58,10 @@ def run(options):
     return fit(model, WALK_DRAWS if is_walk else 2000, step=step, sample=settings)
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=pytest.mark.slow) if x == "correlated_prior" else x for x in OPTIONS],
+)
 def test_option_is_exact(name):
     assert_matches(parameters(run(OPTIONS[name])), exact_moments(N_ROWS))
 
