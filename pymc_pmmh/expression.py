@@ -190,11 +190,13 @@ class Expressions:
         return self._known.setdefault((operation, arguments), expression)
 
     def _simplify_add(self, x: Expression, y: Expression) -> Expression | None:
+        if x.is_literal(1) and y.operation == "erf":
+            return self.apply("erfc", self.apply("negative", *y.arguments))
         return y if x.is_literal(0) else x if y.is_literal(0) else None
 
     def _simplify_subtract(self, x: Expression, y: Expression) -> Expression | None:
-        if x.is_literal(1) and y.operation == "sigmoid":
-            return self.apply("sigmoid", self.apply("negative", *y.arguments))
+        if x.is_literal(1) and (complement := self._complement(y)) is not None:
+            return complement
         return x if y.is_literal(0) else None
 
     def _simplify_multiply(self, x: Expression, y: Expression) -> Expression | None:
@@ -238,8 +240,8 @@ class Expressions:
         if x.operation == "exp":
             return self.apply("softplus", *x.arguments)
         inner = x.arguments[0] if x.operation == "negative" else None
-        if inner is not None and inner.operation == "sigmoid":
-            return self.apply("negative", self.apply("softplus", *inner.arguments))
+        if inner is not None and (complement := self._complement(inner)) is not None:
+            return self.apply("log", complement)
         if inner is not None and inner.operation == "exp":
             return self.apply("log1mexp", *inner.arguments)
         return None
@@ -276,6 +278,21 @@ class Expressions:
             return self.apply(
                 x.operation, self.apply("select", condition, *x.arguments, *y.arguments)
             )
+        return None
+
+    def _complement(self, x: Expression) -> Expression | None:
+        """Return 1 - x in a form that stays accurate as x nears 1, if x is a known inverse link."""
+        if x.operation == "sigmoid":
+            return self.apply("sigmoid", self.apply("negative", *x.arguments))
+        if x.operation == "erf":
+            return self.apply("erfc", *x.arguments)
+        if x.operation == "subtract" and x.arguments[0].is_literal(1):
+            return x.arguments[1]
+        if x.operation == "multiply":
+            half, tail = x.arguments
+            if half.is_literal(0.5) and tail.operation == "erfc":
+                other_tail = self.apply("erfc", self.apply("negative", *tail.arguments))
+                return self.apply("multiply", half, other_tail)
         return None
 
     def _adds_exponentials(self, x: Expression) -> bool:

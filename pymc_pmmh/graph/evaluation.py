@@ -16,6 +16,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from scipy.linalg import solve_triangular
 
 from pymc_pmmh._compat import inner_graph
 
@@ -79,6 +80,14 @@ def _blockwise(node: Apply) -> Runner:
         batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in inputs))
         if 0 in batch:
             return list(_compiled(node)(*inputs))
+        is_solve = (
+            type(node.op.core_op).__name__ == "SolveTriangular" and inputs[1].ndim == batch_ndim + 1
+        )
+        if is_solve and set(inputs[0].shape[:batch_ndim]) == {1}:  # One matrix for all rows.
+            size, op = inputs[1].shape[-1], node.op.core_op
+            matrix, targets = inputs[0].reshape(size, size), inputs[1].reshape(-1, size).T
+            options = {"lower": op.lower, "unit_diagonal": op.unit_diagonal, "check_finite": False}
+            return [solve_triangular(matrix, targets, **options).T.reshape(inputs[1].shape)]
         spread = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in inputs]
         results = [core(*(np.array(x[index]) for x in spread)) for index in np.ndindex(batch)]
         return [

@@ -54,7 +54,7 @@ def check_settings(step_kwargs: Any, sample_kwargs: Mapping[str, Any], executor:
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"`executor` must be a concurrent.futures.Executor or a Dask client, not {executor!r}. "
-            "For Dask, install the `dask` extra and pass distributed.Client(...)."
+            "For Dask, pip install the `dask` extra and pass distributed.Client(...)."
         )
     for name in ("step", "trace", "return_inferencedata", "var_names"):
         if name in sample_kwargs:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -28,6 +27,8 @@ def labelled_draws(variable: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:
 
 def summarise(draws: np.ndarray, prob: float) -> dict[str, float]:
     """Summarise one element's draws, given by chain, with an equal-tailed interval."""
+    import arviz as az  # Importing ArviZ imports matplotlib.
+
     draws = np.asarray(draws, dtype=float)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2])
     summary = {"mean": draws.mean(), "sd": draws.std(ddof=1), "lower": lower, "upper": upper}

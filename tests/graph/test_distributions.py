@@ -5,7 +5,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy.special import log_ndtr
 
+from pymc_pmmh import LikelihoodEstimator
 from tests.graph.test_units import check_program
 from tests.harness import masked
 
@@ -166,3 +168,18 @@ def test_shapes_that_depend_on_values_run_as_a_whole():
         pm.Potential("positive_part", -x[x > 0.35].sum())
     analysis, *_ = check_program(model, np.random.default_rng(0))
     assert list(analysis.augmented) == ["x_unobserved"]
+
+
+@pytest.mark.parametrize(
+    ("link", "slope", "log_tails"),
+    [
+        (pm.math.sigmoid, 800.0, -1600.0),
+        (pm.math.invprobit, 30.0, 2 * log_ndtr(-30.0)),
+        (lambda eta: 1 - pt.exp(-pt.exp(eta)), 6.0, -np.exp(6) + np.log(-np.expm1(-np.exp(-6)))),
+    ],
+)
+def test_far_tails_of_a_link_stay_accurate(link, slope, log_tails):
+    with pm.Model() as model:
+        pm.Bernoulli("y", link(pm.Flat("slope") * np.array([1.0, -1.0])), observed=[0, 1])
+    tool = LikelihoodEstimator({"slope": slope}, model=model)
+    np.testing.assert_allclose(tool.log_likelihood(), log_tails, rtol=1e-6)

@@ -51,7 +51,7 @@ from tests.harness import fit
 
 if __name__ == "__main__":
     model = selection(40)
-    settings = {"cores": 2, "mp_ctx": sys.argv[1], "tune": 20}
+    settings = {"cores": 2, "mp_ctx": sys.argv[1], "tune": 20, "progressbar": True}
     here = fit(model, 10, chains=2, sample={"tune": 20}, importance="prior")
     there = fit(model, 10, chains=2, sample=settings, importance="prior")
     np.testing.assert_array_equal(here.posterior["x2"], there.posterior["x2"])
@@ -64,6 +64,7 @@ def test_new_processes(method, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     done = subprocess.run([sys.executable, script, method], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert "Refresh" in done.stdout + done.stderr  # A column of the progress bar.
 
 
 @pytest.mark.parametrize("tune", [0, 1, 30])
@@ -74,11 +75,9 @@ def test_little_or_no_tuning(tune):
         assert np.unique(result.sample_stats[name]).size == 1
 
 
-def test_defaults_with_the_progress_bar_and_the_stats(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")  # Draw the bar as on a terminal.
+def test_defaults_and_the_stats():
     with selection(40):
         result = pm.sample(200, step=PseudoMarginalMH(), chains=2, random_seed=0)
-    assert "Refresh" in capsys.readouterr().out
     stats, posterior = result.sample_stats, result.posterior
     for name in ("acceptance_rate", "refresh_rate", "min_refresh_rate", "min_weight_ess"):
         assert 0.5 < stats[name].mean() <= 1
