@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_pmmh.results.plots import _pyplot
+from pymc_pmmh.plotting import load_pyplot
 from pymc_pmmh.sampler.particle_count import PILOT_RANGE
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def variance(table: pd.DataFrame) -> Figure:
     """Draw the variance against N."""
-    figure, axes = _pyplot().subplots(figsize=(6, 4), layout="constrained")
+    figure, axes = load_pyplot().subplots(figsize=(6, 4), layout="constrained")
     axes.axhspan(*PILOT_RANGE, color="0.85", label="the pilot rule's range")
     axes.loglog(table.index, table["variance"], "o-")
     axes.set(xlabel="particles, N", ylabel="variance of the log-likelihood estimate")
@@ -29,7 +29,7 @@ def surfaces(estimates: xr.DataArray) -> Figure:
     """Draw each surface of minus the log-estimate, all on one scale."""
     n_columns, n_rows = estimates.shape[:2]
     first, second = estimates.dims[2:]
-    figure, panels = _pyplot().subplots(
+    figure, panels = load_pyplot().subplots(
         n_rows,
         n_columns,
         figsize=(4 * n_columns, 3.5 * n_rows),

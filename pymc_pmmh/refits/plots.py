@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymc_pmmh.results.plots import _pyplot
+from pymc_pmmh.plotting import load_pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ def forest(table: pd.DataFrame, prob: float) -> Figure:
     if len(labels) > MOST_PARAMETERS:
         raise ValueError(f"{len(labels)} parameters won't fit in a plot. Choose by `var_names`.")
     height = 1.3 + len(labels) * (0.1 + 0.11 * len(methods))
-    figure, axes = _pyplot().subplots(figsize=(7.5, height), layout="constrained")
+    figure, axes = load_pyplot().subplots(figsize=(7.5, height), layout="constrained")
     for row in range(0, len(labels), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
     for number, (method, marker) in enumerate(zip(methods, cycle("os^Dv"), strict=False)):
@@ -46,7 +46,7 @@ def curve(
     table: pd.DataFrame, effect: str, prob: float, threshold: float, tipping: Sequence[float]
 ) -> Figure:
     """Draw the means and intervals of a table indexed by a fixed value."""
-    figure, axes = _pyplot().subplots(figsize=(7, 4.2), layout="constrained")
+    figure, axes = load_pyplot().subplots(figsize=(7, 4.2), layout="constrained")
     values, lower, upper = table.index, table["lower"], table["upper"]
     axes.plot(values, table["mean"], "o-", color="C0", label="posterior mean")
     label = f"{100 * prob:g}% interval"

@@ -10,6 +10,7 @@ import numpy as np
 from pymc import Model, modelcontext
 
 from pymc_pmmh.graph.variables import find_variables
+from pymc_pmmh.plotting import load_pyplot
 from pymc_pmmh.results.fit import Fit, incomplete_variables
 from pymc_pmmh.results.imputation import draw_imputations
 from pymc_pmmh.results.information import HARD_WEIGHT_ESS, probe
@@ -25,17 +26,6 @@ if TYPE_CHECKING:
 OBSERVED_COLOUR, MISSING_COLOUR = "#9dc3e0", "#d55e00"
 # Limits that keep a figure legible.
 MOST_PATTERNS, MOST_PANELS, PANELS_ACROSS, MOST_BARS, MOST_LABELLED = 20, 24, 3, 30, 3
-
-
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "The plots of pymc_pmmh need matplotlib, which is not installed. Run "
-            "`pip install matplotlib`, or install pymc-pmmh with its `plot` extra."
-        ) from error
-    return pyplot
 
 
 def _no_gaps() -> ValueError:
@@ -60,7 +50,7 @@ def plot_missingness(model: Model | None = None, *, missing: Sequence[Any] | Non
     matplotlib.figure.Figure
         One panel for each set of variables with the same rows, commonest pattern first.
     """
-    pyplot, model = _pyplot(), modelcontext(model)
+    pyplot, model = load_pyplot(), modelcontext(model)
     incomplete = incomplete_variables(model, ())
     if missing is not None:
         chosen = find_variables(model, missing, "missing")
@@ -131,7 +121,7 @@ def plot_imputed(
     matplotlib.figure.Figure
         One panel for each column with gaps, up to 24.
     """
-    pyplot, count = _pyplot(), positive_integer("n_imputations", n_imputations)
+    pyplot, count = load_pyplot(), positive_integer("n_imputations", n_imputations)
     fit = Fit(idata, model, missing)
     if not (names := list(fit.incomplete)):
         raise _no_gaps()
@@ -201,7 +191,7 @@ def plot_weights(
     -------
     matplotlib.figure.Figure
     """
-    pyplot, fit = _pyplot(), Fit(idata, model, missing)
+    pyplot, fit = load_pyplot(), Fit(idata, model, missing)
     if not fit.incomplete:
         raise _no_gaps()
     if not fit.analysis.cells.size:

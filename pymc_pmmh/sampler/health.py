@@ -80,6 +80,11 @@ class Health:
             found.append(
                 f"The acceptance rate of {parameters} collapsed to {acceptance:.1%}. {remedy}"
             )
+        elif redraws and self._stalled.any():
+            found.append(
+                f"The chain stuck on one lucky estimate for over {STRETCH} draws. Raise "
+                "`n_samples`, or use the default estimator and correlation."
+            )
         return found if redraws else found + self._unit_problems(chain, unit_label)
 
     def _unit_problems(self, chain: Chain, label: Callable[[int], str]) -> list[str]:

@@ -72,7 +72,14 @@ def test_units_add_up_and_move_with_their_own_cells_only(seed):
 
 @pytest.mark.parametrize(
     ("name", "n_units"),
-    [("paper", 36), ("pima", 100), ("liver", 138), ("schools", 180), ("survey_2k", 293)],
+    [
+        ("paper", 36),
+        ("pima", 100),
+        ("liver", 138),
+        ("schools", 180),
+        ("survey_2k", 293),
+        ("crash_2k", 1399),
+    ],
 )
 def test_reference_models(name, n_units):
     model = WORKLOADS[name]()

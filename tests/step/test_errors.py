@@ -1,5 +1,7 @@
 """Bad input gets an error with a remedy, and a troubled run one warning."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,6 +10,7 @@ from pymc.exceptions import SamplingError
 from examples.models import selection
 from pymc_pmmh import PseudoMarginalMH
 from pymc_pmmh.estimate.estimator import Estimator
+from pymc_pmmh.sampler.schemes import Redrawn
 from tests.harness import fit
 from tests.one_slope import Regression, linear
 
@@ -138,6 +141,18 @@ def test_collapsed_acceptance(warnings_logged):
     fit(Regression().model(), 300, proposal_cov=1e4)
     (message,) = warnings_logged()
     assert "acceptance rate of slope collapsed" in message
+
+
+def test_redrawn_chain_that_stalls_for_a_while(warnings_logged, monkeypatch):
+    propose, calls = Redrawn.propose, itertools.count()
+
+    def hopeless_for_a_while(self, position, rng):
+        return -np.inf if 500 < next(calls) < 1100 else propose(self, position, rng)
+
+    monkeypatch.setattr(Redrawn, "propose", hopeless_for_a_while)
+    fit(Regression().model(), 1500, correlation=0.0, n_samples=8)
+    (message,) = warnings_logged()
+    assert "stuck on one lucky estimate" in message
 
 
 def test_divergences_name_the_parameter(warnings_logged):

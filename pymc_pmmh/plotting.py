@@ -1,0 +1,15 @@
+"""The one place that imports matplotlib, which is an optional extra."""
+
+from typing import Any
+
+
+def load_pyplot() -> Any:
+    """Return `matplotlib.pyplot`, or say how to get it."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "The plots of pymc_pmmh need matplotlib, which is not installed. Run "
+            "`pip install matplotlib`, or install pymc-pmmh with its `plot` extra."
+        ) from error
+    return pyplot
