@@ -77,6 +77,11 @@ class Units:
         """The number of cells in each unit."""
         return np.diff(self.start)
 
+    @property
+    def place_of_cell(self) -> np.ndarray:
+        """Where each cell stands in `cells`."""
+        return self.start[self.unit_of_cell] + self.position_of_cell
+
 
 @dataclass(frozen=True)
 class Support:

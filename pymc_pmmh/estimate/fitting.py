@@ -316,7 +316,7 @@ def _match_wide_laws(
     new: Importance, program: Program, means: np.ndarray, variances: np.ndarray
 ) -> None:
     """Let each wide law span the conditionals of its whole column, and its observed values."""
-    place = program.units.start[program.units.unit_of_cell] + program.units.position_of_cell
+    place = program.units.place_of_cell
     for column in program.columns:
         cells = place[column.cells]
         spread = np.sqrt(means[cells].var() + variances[cells].mean())

@@ -50,7 +50,7 @@ class IndependentEstimator(Estimator):
         super().__init__(compiled, importance, ParticleLayout(units, n_samples), others, threads)
         self.n_samples, self.given = n_samples, given
         self._width = int(self.layout.widths[0])
-        self._place = units.start[units.unit_of_cell] + units.position_of_cell
+        self._place = units.place_of_cell
         self._needs_uniforms = given is None or not given.cells.all()
         self._uniforms = self._given_cells = np.zeros((n_samples, 0))
 

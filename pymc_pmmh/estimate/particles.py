@@ -75,11 +75,6 @@ class ParticleLayout:
             "cell_order": units.cells.astype(np.int64),
         }
 
-    def storage_of(self, cells: np.ndarray) -> np.ndarray:
-        """Return where the first particle of each cell lies."""
-        unit = self.units.unit_of_cell[cells]
-        return self.storage_start[unit] + self.units.position_of_cell[cells] * self.widths[unit]
-
     def new_set(self) -> dict[str, np.ndarray]:
         """Allocate a set of particles.
 
