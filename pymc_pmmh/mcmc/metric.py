@@ -50,43 +50,63 @@ class Metric:
         return gradient @ self.root if self.is_dense else gradient * self.root
 
 
+@dataclass(frozen=True)
+class Secants:
+    """How position and gradient changed in each of some moves."""
+
+    steps: np.ndarray
+    changes: np.ndarray
+
+    def whiten(self, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+        """Return both in whitened coordinates."""
+        return metric.whiten(metric.centre + self.steps), metric.force(self.changes)
+
+    def residual(self, metric: Metric) -> float:
+        """Return the largest relative variance of a force's departure from the Gaussian's."""
+        steps, changes = self.whiten(metric)
+        moved = np.mean(steps**2)
+        return float(np.mean((steps + changes) ** 2, axis=0).max() / moved) if moved else np.inf
+
+
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
 
 
-def match_draws(
-    old: Metric, positions: np.ndarray, gradients: np.ndarray | None, thinning: float = 1.0
-) -> Metric:
-    """Move a metric toward the spread of some draws.
+def _scatter(metric: Metric, rows: np.ndarray, weight: float) -> np.ndarray:
+    if metric.is_dense:
+        return rows.T @ rows + weight * np.eye(rows.shape[1])
+    return (rows**2).sum(axis=0) + weight
 
-    With gradients, the result minimises the Fisher divergence. That recovers a Gaussian from few
-    draws, even correlated ones. The old metric counts as a few more draws. Without gradients,
-    `thinning` draws count as one.
-    """
-    white = old.whiten(positions)
-    mean = white.mean(axis=0)
-    white = white - mean
-    size = white.shape[1]
-    prior = 2.0 + 0.1 * size if old.is_dense else 2.0
 
-    def scatter(rows: np.ndarray, weight: float) -> np.ndarray:
-        if old.is_dense:
-            return rows.T @ rows + weight * np.eye(size)
-        return (rows**2).sum(axis=0) + weight
-
-    if gradients is None:
-        weight = thinning * (2.0 + size)
-        covariance = scatter(white, weight) / (len(white) + weight)
-    else:
-        forces = old.force(gradients)
-        pull = forces.mean(axis=0)
-        spread, stiffness = scatter(white, prior), scatter(forces - pull, prior)
-        if old.is_dense:
-            half, inverse_half = _power(stiffness, 0.5), _power(stiffness, -0.5)
-            covariance = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
-            mean = mean + covariance @ pull
-        else:
-            covariance = np.sqrt(spread / stiffness)
+def _reshaped(old: Metric, centre: np.ndarray, covariance: np.ndarray) -> Metric:
+    """Return the metric that has this centre and covariance in the old one's coordinates."""
     root = old.root @ _power(covariance, 0.5) if old.is_dense else old.root * np.sqrt(covariance)
-    return Metric.of(old.centre + old.displacement(mean), root)
+    return Metric.of(old.centre + old.displacement(centre), root)
+
+
+def match_spread(old: Metric, positions: np.ndarray, thinning: float = 1.0) -> Metric:
+    """Move a metric toward the spread of some draws, of which `thinning` count as one."""
+    white = old.whiten(positions)
+    mean, weight = white.mean(axis=0), thinning * (2.0 + white.shape[1])
+    return _reshaped(old, mean, _scatter(old, white - mean, weight) / (len(white) + weight))
+
+
+def match_gradients(
+    old: Metric, positions: np.ndarray, gradients: np.ndarray, secants: Secants | None = None
+) -> Metric:
+    """Minimise the Fisher divergence from some draws; the old metric counts as a few more.
+
+    That recovers a Gaussian from few draws, even correlated ones. With `secants`, the shape is that
+    of the density which the moves saw, unblurred by its shifts from one refresh to the next.
+    """
+    white, forces = old.whiten(positions), old.force(gradients)
+    mean, pull = white.mean(axis=0), forces.mean(axis=0)
+    white, forces = (white - mean, forces - pull) if secants is None else secants.whiten(old)
+    prior = 2.0 + 0.1 * mean.size if old.is_dense else 2.0
+    spread, stiffness = _scatter(old, white, prior), _scatter(old, forces, prior)
+    if not old.is_dense:
+        return _reshaped(old, mean, np.sqrt(spread / stiffness))
+    half, inverse_half = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    covariance = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
+    return _reshaped(old, mean + covariance @ pull, covariance)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_pmmh.mcmc.metric import Metric, match_draws
+from pymc_pmmh.mcmc.metric import Metric, Secants, match_gradients, match_spread
 from pymc_pmmh.mcmc.nuts import MAX_DEPTH, nuts_move
 from pymc_pmmh.mcmc.random_walk import random_walk_move
 from pymc_pmmh.mcmc.slicing import WIDTH, slice_move
 from pymc_pmmh.mcmc.split import ANGLES, split_move
 from pymc_pmmh.mcmc.state import Density, Move, State
 
-NUTS_ACCEPTANCE, SPLIT_ACCEPTANCE, WALK_ACCEPTANCE = 0.85, 0.9, 0.25
+NUTS_ACCEPTANCE, SPLIT_ACCEPTANCE, WALK_ACCEPTANCE = 0.85, 0.94, 0.25
 # Split steps serve while no whitened force departs from the Gaussian's by a larger variance.
 MAX_SPLIT_RESIDUAL = 0.15
 MIN_SPLIT_STEP = 0.3
@@ -68,18 +68,22 @@ class HamiltonianMover:
             return split_move(density, state, self.metric, self._split.value, rng)
         return nuts_move(density, state, self.metric, self._nuts.value, rng, self._depth)
 
-    def learn(self, states: list[State]) -> None:
+    def learn(self, moves: list[Move]) -> None:
         """Update the metric, and the choice of kernel, from a window of draws."""
-        positions = np.array([state.position for state in states])
-        gradients = np.array([state.gradient for state in states])
+        positions, gradients = _positions(moves), np.array([move.state.gradient for move in moves])
+        secants = Secants(
+            positions - [move.start.position for move in moves],
+            gradients - [move.start.gradient for move in moves],
+        )
         self.step_size.settle()
-        if not np.isfinite(gradients).all():
+        if not np.isfinite(secants.changes).all():
             return
-        self.metric = match_draws(self.metric, positions, gradients)
-        white = self.metric.whiten(positions)
-        residual = np.mean((self.metric.force(gradients) + white) ** 2, axis=0).max()
-        is_gaussian = residual < MAX_SPLIT_RESIDUAL and self._split.value > MIN_SPLIT_STEP
-        self.step_size = self._split if is_gaussian else self._nuts
+        gaussian = match_gradients(self.metric, positions, gradients, secants)
+        if secants.residual(gaussian) < MAX_SPLIT_RESIDUAL and self._split.value > MIN_SPLIT_STEP:
+            self.metric, self.step_size = gaussian, self._split
+        else:
+            self.metric = match_gradients(self.metric, positions, gradients)
+            self.step_size = self._nuts
         self._depth = self._max_depth
 
     def finish(self) -> None:
@@ -114,12 +118,11 @@ class RandomWalkMover:
         """Make one transition."""
         return random_walk_move(density, state, self.metric, self.step_size.value, rng)
 
-    def learn(self, states: list[State]) -> None:
+    def learn(self, moves: list[Move]) -> None:
         """Update the covariance from a window of draws."""
         if self._adapts:
-            positions = np.array([state.position for state in states])
-            thinning = WALK_STEPS_PER_DRAW * positions.shape[1]
-            self.metric = match_draws(self.metric, positions, None, thinning)
+            thinning = WALK_STEPS_PER_DRAW * self.metric.centre.size
+            self.metric = match_spread(self.metric, _positions(moves), thinning)
             self.step_size.settle()
 
     def finish(self) -> None:
@@ -140,12 +143,16 @@ class SliceMover:
         """Make one transition."""
         return slice_move(density, state, self.metric, rng)
 
-    def learn(self, states: list[State]) -> None:
+    def learn(self, moves: list[Move]) -> None:
         """Update the metric from a window of draws."""
-        self.metric = match_draws(self.metric, np.array([x.position for x in states]), None)
+        self.metric = match_spread(self.metric, _positions(moves))
 
     def finish(self) -> None:
         """Stop adapting."""
+
+
+def _positions(moves: list[Move]) -> np.ndarray:
+    return np.array([move.state.position for move in moves])
 
 
 def is_struggling(moves: list[Move]) -> bool:

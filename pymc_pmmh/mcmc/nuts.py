@@ -106,4 +106,4 @@ def nuts_move(
         if turned:
             break
     acceptance = trajectory.acceptance_sum / trajectory.n_steps
-    return Move(tree.chosen, acceptance, trajectory.n_steps, trajectory.diverging)
+    return Move(start, tree.chosen, acceptance, trajectory.n_steps, trajectory.diverging)

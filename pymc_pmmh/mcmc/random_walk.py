@@ -18,4 +18,4 @@ def random_walk_move(
     proposal = state_at(density, start.position + step)
     gain = proposal.log_density - start.log_density
     acceptance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
-    return Move(proposal if rng.random() < acceptance else start, acceptance, 1)
+    return Move(start, proposal if rng.random() < acceptance else start, acceptance, 1)

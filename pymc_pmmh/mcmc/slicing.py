@@ -53,7 +53,7 @@ def slice_move(density: Density, start: State, metric: Metric, rng: np.random.Ge
                 state = proposal
                 break
             low, high = (distance, high) if distance < 0 else (low, distance)
-    return Move(state, float(state is not start), n_steps)
+    return Move(start, state, float(state is not start), n_steps)
 
 
 def _surprise(first: State, second: State) -> float:

@@ -28,19 +28,21 @@ def split_move(
     n_steps = math.ceil(angle / step_size) * (FINE_FACTOR if rng.random() < FINE_SHARE else 1)
     step = angle / n_steps
     cosine, sine = math.cos(step), math.sin(step)
+    # In place of step / 2, this also follows a shifted Gaussian exactly. Held particles shift it.
+    half_kick = math.tan(step / 2)
     white, momentum = metric.whiten(start.position), rng.standard_normal(start.position.size)
     energy = 0.5 * momentum @ momentum - start.log_density
-    state, kick = start, 0.5 * step * (metric.force(start.gradient) + white)
+    state, kick = start, half_kick * (metric.force(start.gradient) + white)
     for taken in range(1, n_steps + 1):
         momentum = momentum + kick
         white, momentum = cosine * white + sine * momentum, cosine * momentum - sine * white
         state = state_at(density, metric.centre + metric.displacement(white))
         if state.log_density == -math.inf:
-            return Move(start, 0.0, taken, diverging=True)
-        kick = 0.5 * step * (metric.force(state.gradient) + white)
+            return Move(start, start, 0.0, taken, diverging=True)
+        kick = half_kick * (metric.force(state.gradient) + white)
         momentum = momentum + kick
     error = float(0.5 * momentum @ momentum - state.log_density - energy)
     if not error < DIVERGENCE:
-        return Move(start, 0.0, n_steps, diverging=True)
+        return Move(start, start, 0.0, n_steps, diverging=True)
     acceptance = math.exp(-max(error, 0.0))
-    return Move(state if rng.random() < acceptance else start, acceptance, n_steps)
+    return Move(start, state if rng.random() < acceptance else start, acceptance, n_steps)

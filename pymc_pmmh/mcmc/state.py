@@ -23,8 +23,9 @@ class State(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The outcome of one transition."""
+    """One transition, from `start` to `state`."""
 
+    start: State
     state: State
     acceptance: float
     n_steps: int

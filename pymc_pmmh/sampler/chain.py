@@ -248,7 +248,7 @@ class Chain:
         if self._has_jumps():
             self.mover = SliceMover(self.mover.metric)
         else:
-            self.mover.learn([move.state for move in self._moves])
+            self.mover.learn(self._moves)
         if self._iteration > 0 or not self._options.needs_pilot:
             self.scheme = self._new_scheme() or self.scheme
         self._moves, self._places = [], []

@@ -22,7 +22,7 @@ NOISE_GAIN = 2.5
 N_NOISE_DRAWS = 10
 # A refresh is this share of the particles' cost. Every other one is skipped if that cuts the time
 # per effective draw to this share, since the cells' own draws then mix a little less well.
-REFRESH_SHARE, WORTHWHILE = 0.65, 0.9
+REFRESH_SHARE, WORTHWHILE = 0.65, 0.95
 
 # The pilot rule aims between these variances, from this many estimates.
 PILOT_RANGE = (1.0, 2.0)

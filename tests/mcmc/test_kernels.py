@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, polygamma
 
-from pymc_pmmh.mcmc.metric import Metric, match_draws
+from pymc_pmmh.mcmc.metric import Metric, Secants, match_gradients
 from pymc_pmmh.mcmc.nuts import nuts_move
 from pymc_pmmh.mcmc.random_walk import random_walk_move
 from pymc_pmmh.mcmc.search import search
@@ -67,6 +67,27 @@ def test_draws_with_gradients_correct_a_metric():
     mean, root, inverse = badly_scaled_gaussian()
     white = np.random.default_rng(1).standard_normal((300, 5))
     off = Metric.of(mean + root[:, 0], root * np.array([2, 1, 0.5, 1, 1]))
-    metric = match_draws(off, mean + white @ root.T, -white @ inverse)
+    metric = match_gradients(off, mean + white @ root.T, -white @ inverse)
     np.testing.assert_allclose(np.linalg.svd(inverse @ metric.root)[1], 1, rtol=0.03)
     np.testing.assert_allclose(inverse @ (metric.centre - mean), 0, atol=0.02)
+
+
+def test_one_split_step_follows_a_shifted_gaussian_exactly():
+    def shifted(position):
+        return -0.5 * np.sum((position - 2) ** 2), 2 - position
+
+    rng, metric = np.random.default_rng(0), Metric.of(np.zeros(3), np.eye(3))
+    moves = [split_move(shifted, state_at(shifted, np.ones(3)), metric, 3, rng) for _ in range(20)]
+    assert min(move.n_steps for move in moves) == 1
+    np.testing.assert_allclose([move.acceptance for move in moves], 1)
+
+
+def test_secants_give_the_shape_of_a_gaussian_that_shifts_between_moves():
+    mean, root, inverse = badly_scaled_gaussian()
+    start, end, shift = np.random.default_rng(1).standard_normal((3, 300, 5))
+    off = Metric.of(mean, root * np.array([2, 1, 0.5, 1, 1]))
+    draws = (mean + (end + shift) @ root.T, -end @ inverse)
+    secants = Secants((end - start) @ root.T, (start - end) @ inverse)
+    metric = match_gradients(off, *draws, secants)
+    np.testing.assert_allclose(np.linalg.svd(inverse @ metric.root)[1], 1, rtol=0.03)
+    assert secants.residual(metric) < 0.01 < secants.residual(match_gradients(off, *draws))

@@ -6,7 +6,8 @@ import pytest
 
 from examples.models import selection, selection_data
 from pymc_pmmh import PseudoMarginalMH
-from pymc_pmmh.sampler.schemes import Redrawn
+from pymc_pmmh.sampler import particle_count
+from pymc_pmmh.sampler.schemes import Held, Redrawn
 from tests.harness import MAX_STANDARD_ERRORS, Moments, assert_matches, errors, fit, masked
 from tests.one_slope import Regression
 from tests.paper_posterior import exact_moments, parameters
@@ -64,6 +65,18 @@ def run(options):
 )
 def test_option_is_exact(name):
     assert_matches(parameters(run(OPTIONS[name])), exact_moments(N_ROWS))
+
+
+def test_particles_that_serve_two_moves_are_exact(monkeypatch):
+    made = []
+
+    def held_twice(estimator, _):
+        made.append(Held(estimator, period=2))
+        return made[-1]
+
+    monkeypatch.setattr(particle_count, "Held", held_twice)
+    assert_matches(parameters(run({})), exact_moments(N_ROWS))
+    assert made
 
 
 def test_reestimating_the_current_state_fails_that_test(monkeypatch):
