@@ -72,6 +72,10 @@ class Units:
     def __len__(self) -> int:
         return self.start.size - 1
 
+    def members(self, unit: int) -> np.ndarray:
+        """Return the cells of one unit."""
+        return self.cells[self.start[unit] : self.start[unit + 1]]
+
     @property
     def sizes(self) -> np.ndarray:
         """The number of cells in each unit."""

@@ -10,7 +10,6 @@ import numpy as np
 from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
@@ -19,6 +18,7 @@ from pymc_pmmh.graph.covariates import find_columns, find_support, has_point_mas
 from pymc_pmmh.graph.elements import Elements, Input
 from pymc_pmmh.graph.evaluation import evaluate, leaf_value
 from pymc_pmmh.graph.lowering import CouplingError, Lowering
+from pymc_pmmh.graph.named_dimensions import plain_graphs
 from pymc_pmmh.graph.terms import split_rows, summands
 from pymc_pmmh.graph.tracing import Traced, Tracer
 from pymc_pmmh.graph.units import find_units, oversized_cells
@@ -30,6 +30,7 @@ from pymc_pmmh.graph.variables import (
     find_gaps,
     find_variables,
 )
+from pymc_pmmh.listing import some_cells
 from pymc_pmmh.program import Program, Term
 
 
@@ -51,10 +52,7 @@ class LogDensity:
 
     def __init__(self, model: Model) -> None:
         names = [x.name for x in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
-        graphs = model.logp(sum=False)
-        if any(type(x.type).__name__ == "XTensorType" for x in ancestors(graphs)):
-            graphs = [getattr(x, "values", x) for x in graphs]
-            graphs = _lower_named_dimensions(graphs, model.value_vars)
+        graphs = plain_graphs(model.value_vars, model.logp(sum=False))
         self.terms: dict[str, Variable] = dict(zip(names, graphs, strict=True))
         self.inputs: list[Variable] = list(model.value_vars)
         for name, graph in self.terms.items():
@@ -72,13 +70,6 @@ class LogDensity:
     def __call__(self, point: Mapping[str, Any]) -> dict[str, np.ndarray]:
         results = evaluate(list(self.terms.values()), self.values(point))
         return {name: np.asarray(x) for name, x in zip(self.terms, results, strict=True)}
-
-
-def _lower_named_dimensions(graphs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
-    from pytensor.graph.basic import clone_get_equiv
-
-    copies = clone_get_equiv(inputs, graphs, copy_inputs=False, copy_orphans=False)
-    return list(rewrite_graph([copies[x] for x in graphs], include=("lower_xtensor",), clone=False))
 
 
 @dataclass(frozen=True)
@@ -112,11 +103,9 @@ class Analysis:
         gaps = self.gaps[self.cells.slots.index(slot)]
         return element_label(gaps.name, gaps.positions[cell - slot.offset], gaps.shape)
 
-    def unit_label(self, unit: int, most: int = 3) -> str:
+    def unit_label(self, unit: int) -> str:
         """Name a unit by its first few cells."""
-        units = self.program.units
-        cells = units.cells[units.start[unit] : units.start[unit + 1]]
-        return "+".join([*map(self.cell_label, cells[:most]), *["..."] * (cells.size > most)])
+        return some_cells(self.program.units.members(unit), self.cell_label)
 
 
 class _InseparableError(Exception):

@@ -86,6 +86,12 @@ def covariate_name(model: Model, variable: Variable) -> str | None:
     return name if is_imputed else None
 
 
+def unconstrained(model: Model, variable: Variable) -> Variable:
+    """Return the graph that takes a free variable to the scale that samplers see."""
+    transform = model.rvs_to_transforms[variable]
+    return variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+
+
 def find_variables(model: Model, given: Any, argument: str) -> list[Variable]:
     """Return the free variables that a user means by names, variables or value variables."""
     if isinstance(given, str | Variable):

@@ -11,7 +11,9 @@ from pymc import Model
 
 from pymc_pmmh.estimate.fitting import Place
 from pymc_pmmh.graph.analysis import Analysis
-from pymc_pmmh.graph.evaluation import Interpreter, evaluate
+from pymc_pmmh.graph.evaluation import evaluate
+from pymc_pmmh.graph.named_dimensions import interpreter, plain_graphs
+from pymc_pmmh.graph.variables import unconstrained
 
 Point = Mapping[str, Any]
 
@@ -24,20 +26,12 @@ class Points:
         self._slots = [*analysis.parameters.slots, *analysis.others.slots]
         variables = [model[slot.name] for slot in self._slots]
         inputs = [*model.free_RVs, *model.observed_RVs]
-        starts = evaluate(
-            model.replace_rvs_by_values(inputs), analysis.density.values(analysis.point)
-        )
+        natural = plain_graphs(model.value_vars, model.replace_rvs_by_values(inputs))
+        starts = evaluate(natural, analysis.density.values(analysis.point))
         self._reference = {
             x.name: np.asarray(start) for x, start in zip(inputs, starts, strict=True)
         }
-        transforms = [model.rvs_to_transforms[x] for x in variables]
-        self._forward = Interpreter(
-            inputs,
-            [
-                x if transform is None else transform.forward(x, *x.owner.inputs)
-                for x, transform in zip(variables, transforms, strict=True)
-            ],
-        )
+        self._forward = interpreter(inputs, [unconstrained(model, x) for x in variables])
         self._reference = self._completed(reference)
         if absent := [slot.name for slot in self._slots if slot.name not in reference]:
             raise ValueError(f"`reference` has no value for {absent}. Give one for each parameter.")

@@ -12,9 +12,10 @@ import numpy as np
 from pymc_pmmh.estimate.compiled import CompiledProgram
 from pymc_pmmh.estimate.estimator import Estimator
 from pymc_pmmh.estimate.fitting import Fitter, Place
+from pymc_pmmh.listing import some_names
 from pymc_pmmh.native.threads import spare_cores
 from pymc_pmmh.program import Program
-from pymc_pmmh.results.fit import Fit, some_names
+from pymc_pmmh.results.fit import Fit
 
 # An importance distribution is fitted at this many posterior draws, in at most this many passes.
 N_PLACES, FITTING_PASSES = 8, 12

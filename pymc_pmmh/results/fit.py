@@ -9,8 +9,6 @@ import numpy as np
 import xarray as xr
 from pymc import Model, modelcontext
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from rich.progress import track
 
@@ -18,11 +16,10 @@ from pymc_pmmh import _compat, checks
 from pymc_pmmh.estimate.fitting import Place
 from pymc_pmmh.graph.analysis import analyse
 from pymc_pmmh.graph.evaluation import Interpreter, evaluate
-from pymc_pmmh.graph.variables import OBSERVED, UNOBSERVED, Slot, covariate_name
+from pymc_pmmh.graph.named_dimensions import interpreter
+from pymc_pmmh.graph.variables import OBSERVED, UNOBSERVED, Slot, covariate_name, unconstrained
+from pymc_pmmh.listing import some_cells
 from pymc_pmmh.results.labels import element_labels
-
-# A message names at most this many rows or parameters, and a row at most this many cells.
-MOST_NAMED, MOST_CELLS_NAMED = 5, 3
 
 Item = TypeVar("Item")
 
@@ -32,27 +29,11 @@ def progress(items: Sequence[Item], description: str, shown: bool) -> Iterable[I
     return track(items, description) if shown else items
 
 
-def some_names(names: Sequence[str]) -> str:
-    """List the first few names, and count the rest."""
-    listed = ", ".join(names[:MOST_NAMED])
-    return listed if len(names) <= MOST_NAMED else f"{listed} and {len(names) - MOST_NAMED:,} more"
-
-
 def incomplete_variables(model: Model, integrated: Iterable[str]) -> dict[str, Variable]:
     """Return the free variables that hold gaps, by the name of the user's whole variable."""
     latent = set(integrated)
     names = {x: covariate_name(model, x) for x in model.free_RVs}
     return {name or x.name: x for x, name in names.items() if name or x.name in latent}
-
-
-def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Interpreter:
-    """Return an interpreter of a graph that may use `pymc.dims`, cut off at its inputs."""
-    fresh = [x.type() for x in inputs]
-    graphs = clone_replace(list(outputs), dict(zip(inputs, fresh, strict=True)))
-    if any(type(x.type).__name__ == "XTensorType" for x in ancestors(graphs)):
-        graphs = [getattr(x, "values", x) for x in graphs]
-        graphs = rewrite_graph(graphs, include=("lower_xtensor",), clone=False)
-    return Interpreter(fresh, graphs)
 
 
 class Fit:
@@ -146,8 +127,7 @@ class Fit:
         model, outputs = self.model, []
         integrated = {model[slot.name] for slot in self.analysis.cells.slots}
         for slot in self._transformed:
-            variable = model[slot.name]
-            output = model.rvs_to_transforms[variable].forward(variable, *variable.owner.inputs)
+            output = unconstrained(model, model[slot.name])
             if read := integrated.intersection(ancestors([output], blockers=model.basic_RVs)):
                 raise ValueError(
                     f"The bounds of {slot.name!r} depend on the missing cells of "
@@ -197,9 +177,4 @@ class Fit:
             for gaps in self.analysis.gaps
             for label in element_labels(self.model, gaps.name, gaps.shape, gaps.positions)
         ]
-        labels = []
-        for unit in chosen:
-            members = np.sort(units.cells[units.start[unit] : units.start[unit + 1]])
-            named = [cells[cell] for cell in members[:MOST_CELLS_NAMED]]
-            labels.append(" + ".join(named + ["..."] * (members.size > MOST_CELLS_NAMED)))
-        return labels
+        return [some_cells(np.sort(units.members(unit)), cells.__getitem__) for unit in chosen]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
+from pymc_pmmh.listing import some_names
 from pymc_pmmh.sampler.chain import Chain
 from pymc_pmmh.sampler.schemes import Draw, Redrawn
 
@@ -17,7 +18,6 @@ DEGENERATE_OF, DEGENERATE_BELOW = 8, 1.3
 MIN_HAMILTONIAN_ACCEPTANCE, MIN_WALK_ACCEPTANCE = 0.3, 0.03
 # Rates from fewer draws are too noisy to judge.
 MIN_DRAWS = 50
-MOST_NAMED = 5
 
 
 class Health:
@@ -63,7 +63,7 @@ class Health:
             suspects = np.argsort(-np.abs(self._divergent_offset))[:3]
             found.append(
                 f"{self.n_divergences} of {self.n_draws} trajectories diverged, most of all at "
-                f"extreme values of {_names(suspects, parameter_label)}. Non-centre "
+                f"extreme values of {some_names(suspects, parameter_label)}. Non-centre "
                 "random effects, tighten those priors or raise `tune`."
             )
         if self.n_draws < MIN_DRAWS:
@@ -76,7 +76,7 @@ class Health:
                 if redraws
                 else "Raise `tune`, or leave `proposal` and `proposal_cov` at their defaults."
             )
-            parameters = _names(range(chain.position.size), parameter_label)
+            parameters = some_names(range(chain.position.size), parameter_label)
             found.append(
                 f"The acceptance rate of {parameters} collapsed to {acceptance:.1%}. {remedy}"
             )
@@ -103,13 +103,8 @@ class Health:
         )
         found = [
             f"The missing cells of {marked.sum()} row(s) {what}: "
-            f"{_names([u for u in np.argsort(rates, kind='stable') if marked[u]], label)}."
+            f"{some_names([u for u in np.argsort(rates, kind='stable') if marked[u]], label)}."
             for marked, what in kinds
             if marked.any()
         ]
         return [" ".join([*found, remedy])] if found else []
-
-
-def _names(indices: Sequence[int] | np.ndarray, label: Callable[[int], str]) -> str:
-    more = f" and {len(indices) - MOST_NAMED} more" if len(indices) > MOST_NAMED else ""
-    return ", ".join(label(int(index)) for index in indices[:MOST_NAMED]) + more

@@ -95,7 +95,7 @@ def test_units_are_the_rows_and_are_named_by_them():
         x = pm.Normal("x", observed=masked(np.ones((3, 2)), gaps))
         pm.Normal("y", x @ pm.Normal("beta", shape=2), observed=np.ones(3))
     analysis = analyse(model)
-    assert [analysis.unit_label(unit) for unit in range(2)] == ["x[0, 0]", "x[2, 0]+x[2, 1]"]
+    assert [analysis.unit_label(unit) for unit in range(2)] == ["x[0, 0]", "x[2, 0] + x[2, 1]"]
 
 
 def test_a_bad_particle_voids_its_own_unit_alone():
