@@ -136,6 +136,16 @@ def _fill_absent(column: np.ndarray, used: np.ndarray) -> np.ndarray:
     return column if used.all() else np.where(used, column, column[used.argmax()])
 
 
+def _is_normal_tail(x: Expression) -> bool:
+    if x.operation != "multiply":
+        return False
+    return x.arguments[0].is_literal(0.5) and x.arguments[1].operation == "erfc"
+
+
+def _is_probability(x: Expression) -> bool:
+    return x.operation == "sigmoid" or _is_normal_tail(x)
+
+
 class Expressions:
     """Builds expressions, sharing equal ones, folding data and stabilising logarithms."""
 
@@ -250,9 +260,9 @@ class Expressions:
         return x.arguments[0] if x.operation == "log1mexp" else None
 
     def _simplify_less_equal(self, x: Expression, y: Expression) -> Expression | None:
-        if x.is_literal(0) and y.operation in ("sigmoid", "exp"):
+        if x.is_literal(0) and (y.operation == "exp" or _is_probability(y)):
             return self.data(1)
-        return self.data(1) if x.operation == "sigmoid" and y.is_literal(1) else None
+        return self.data(1) if _is_probability(x) and y.is_literal(1) else None
 
     def _simplify_and(self, x: Expression, y: Expression) -> Expression | None:
         for known, other in ((x, y), (y, x)):
@@ -288,11 +298,10 @@ class Expressions:
             return self.apply("erfc", *x.arguments)
         if x.operation == "subtract" and x.arguments[0].is_literal(1):
             return x.arguments[1]
-        if x.operation == "multiply":
+        if _is_normal_tail(x):
             half, tail = x.arguments
-            if half.is_literal(0.5) and tail.operation == "erfc":
-                other_tail = self.apply("erfc", self.apply("negative", *tail.arguments))
-                return self.apply("multiply", half, other_tail)
+            other_tail = self.apply("erfc", self.apply("negative", *tail.arguments))
+            return self.apply("multiply", half, other_tail)
         return None
 
     def _adds_exponentials(self, x: Expression) -> bool:

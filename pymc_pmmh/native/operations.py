@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from pymc_pmmh.expression import LIBM_FUNCTIONS, SCIPY_FUNCTIONS
+from pymc_pmmh.native import error_functions
 from pymc_pmmh.native import vector_math as vm
 from pymc_pmmh.native.builder import Value
 
@@ -44,8 +45,9 @@ _ON_NUMBERS: dict[str, Callable[..., Value]] = {
     "power": vm.power,
     "gammaln": vm.gammaln,
     "psi": vm.digamma,
-    "erf": partial(vm.from_libm, "erf"),
-    "erfc": partial(vm.from_libm, "erfc"),
+    "erf": error_functions.erf,
+    "erfc": error_functions.erfc,
+    "erfcx": error_functions.erfcx,
 }
 
 _ON_CONDITIONS: dict[str, Callable[..., Value]] = {

@@ -53,7 +53,7 @@ def _patched(fast: Value, valid: Value, slow: Callable[[], Value]) -> Value:
     return result.get()
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Evaluate by Estrin's scheme, whose short dependency chains keep the processor busy."""
     terms: list = list(coefficients)
     while len(terms) > 1:
@@ -82,7 +82,7 @@ def exp(x: Value) -> Value:
     rest = x - exponent * LOG2_HIGH - exponent * LOG2_LOW
     # Half the scale, since the whole overflows just below EXP_MAX.
     half_scale = (rounded.cast("bitcast", INTEGER) + (EXPONENT_BIAS - 1)) << MANTISSA_BITS
-    doubled = _polynomial(rest, [2.0, *(2 * term for term in EXPM1_SERIES[:-1])])
+    doubled = polynomial(rest, [2.0, *(2 * term for term in EXPM1_SERIES[:-1])])
     result = doubled * half_scale.cast("bitcast", FLOAT)
     return (x > EXP_MAX).select(INFINITY, (x < EXP_MIN).select(0.0, result))
 
@@ -91,11 +91,11 @@ def expm1(x: Value) -> Value:
     """Return exp(x) - 1, accurately near zero."""
     if not x.wide:
         return from_libm("expm1", x)
-    return (abs(x) < 0.35).select(x * _polynomial(x, EXPM1_SERIES), exp(x) - 1.0)
+    return (abs(x) < 0.35).select(x * polynomial(x, EXPM1_SERIES), exp(x) - 1.0)
 
 
 def _twice_atanh(s: Value) -> Value:
-    return s * _polynomial(s * s, [2 * term for term in ATANH_SERIES])
+    return s * polynomial(s * s, [2 * term for term in ATANH_SERIES])
 
 
 def log(x: Value) -> Value:
@@ -171,7 +171,7 @@ def gammaln(x: Value) -> Value:
     z, skipped, _ = _shifted_up(x)
     inverse = 1.0 / z
     series = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(BERNOULLI_NUMBERS, 1)]
-    tail = inverse * _polynomial(inverse * inverse, series) + 0.5 * math.log(2 * math.pi)
+    tail = inverse * polynomial(inverse * inverse, series) + 0.5 * math.log(2 * math.pi)
     result = (z - 0.5) * log(z) - z + tail - log(skipped)
     return _patched(result, (x > 0.0) & (x < INFINITY), lambda: from_scipy("gammaln", x))
 
@@ -184,5 +184,5 @@ def digamma(x: Value) -> Value:
     inverse = 1.0 / z
     squared = inverse * inverse
     series = [b / (2 * k) for k, b in enumerate(BERNOULLI_NUMBERS, 1)]
-    result = log(z) - 0.5 * inverse - squared * _polynomial(squared, series) - slope / skipped
+    result = log(z) - 0.5 * inverse - squared * polynomial(squared, series) - slope / skipped
     return _patched(result, x > 0.0, lambda: from_scipy("psi", x))

@@ -35,6 +35,7 @@ OWN = [
     "power",
     "erf",
     "erfc",
+    "erfcx",
 ]
 FLAT = [
     "sign",
