@@ -18,7 +18,7 @@ WARM_UP = {"tune": 10, "draws": 5}  # enough to call, and so compile, every func
 # The cost of NUTS changes as it tunes, so a short run tunes in full and saves on the draws.
 SHORT_CONTINUOUS = {"draws": 100}
 # Sweeps over discrete cells cost about the same from the first iteration on.
-SHORT_DISCRETE = {"tune": 15, "draws": 5}
+SHORT_DISCRETE = {"tune": 4, "draws": 2}
 # A low quantile discounts the iterations that untuned NUTS makes slow, in the peer's favour.
 ITERATION_COST_QUANTILE = 0.25
 
