@@ -14,11 +14,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_pmmh.expression import cell_leaves
-from pymc_pmmh.graph.covariates import find_columns, find_support, has_point_masses
+from pymc_pmmh.graph.bounds import prove_support
+from pymc_pmmh.graph.covariates import find_columns, on_one_turn
 from pymc_pmmh.graph.elements import Elements, Input
 from pymc_pmmh.graph.evaluation import evaluate, leaf_value
 from pymc_pmmh.graph.lowering import CouplingError, Lowering
 from pymc_pmmh.graph.named_dimensions import plain_graphs
+from pymc_pmmh.graph.point_masses import check_no_hidden_masses, find_masses, has_point_masses
 from pymc_pmmh.graph.terms import split_rows, summands
 from pymc_pmmh.graph.tracing import Traced, Tracer
 from pymc_pmmh.graph.units import find_units, oversized_cells
@@ -134,6 +136,8 @@ def analyse(
         flagged = [x for x in model.free_RVs if covariate_name(model, x)]
     else:
         flagged = find_variables(model, missing, "missing")
+    for variable in flagged:
+        check_no_hidden_masses(model, variable)
     moved = model.free_RVs if variables is None else find_variables(model, variables, "vars")
     density, point = LogDensity(model), model.initial_point(random_seed=0)
     augmented: dict[str, str] = {}
@@ -181,7 +185,11 @@ def _write_program(
             inputs[model.rvs_to_values[model[slot.name]]] = Traced(references, layout is parameters)
     tracer = Tracer(elements, inputs, values, model.check_bounds)
     lowering = Lowering(elements, parameters.size + others.size)
-    traced = {name: tracer.trace(graph) for name, graph in density.terms.items()}
+    graphs = density.terms | {
+        slot.name: on_one_turn(model, model[slot.name], density.terms[slot.name])
+        for slot in cells.slots
+    }
+    traced = {name: tracer.trace(graph) for name, graph in graphs.items()}
     try:
         pairs = [
             split_rows(lowering, name, part, tensor.size, merge_equal=merge_equal_rows)
@@ -194,7 +202,7 @@ def _write_program(
         raise _InseparableError(names, error.cause) from None
     fixed_terms = tuple(fixed for fixed, _ in pairs if fixed is not None)
     particle_terms = tuple(term for _, term in pairs if term is not None)
-    support = find_support(model, cells, gaps, particle_terms)
+    support = prove_support(particle_terms, find_masses(model, cells, gaps))
     units = find_units(particle_terms, draw_first=support.discrete)
     columns = tuple(
         column

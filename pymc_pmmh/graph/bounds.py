@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_pmmh.expression import ABSENT, Expression, Level, cell_leaves
-from pymc_pmmh.program import Term
+from pymc_pmmh.program import Support, Term
 
 Interval = tuple[Any, Any]
 EVERYWHERE: Interval = (-np.inf, np.inf)
@@ -32,6 +32,20 @@ def prove_bounds(terms: Sequence[Term], n_cells: int) -> tuple[np.ndarray, np.nd
             np.fmax.at(low, leaf.payload[rows], next(ends))
             np.fmin.at(high, leaf.payload[rows], next(ends))
     return low, high
+
+
+def prove_support(terms: Sequence[Term], masses: Support) -> Support:
+    """Narrow the cells' support to what the terms allow, keeping the point masses inside it."""
+    low, high = prove_bounds(terms, masses.low.size)
+    at_low = masses.mass_at_low & (np.nextafter(masses.low, np.inf) >= low)
+    at_high = masses.mass_at_high & (np.nextafter(masses.high, -np.inf) <= high)
+    low = np.where(at_low, masses.low, np.where(masses.discrete, np.ceil(low), low))
+    high = np.where(at_high, masses.high, np.where(masses.discrete, np.floor(high), high))
+    # Any bounds serve for a cell with no possible value; the search for one then names its row.
+    impossible = low > high
+    low, high = (np.where(np.abs(end) < np.finfo(float).tiny, 0.0, end) for end in (low, high))
+    low, high = np.where(impossible, 0.0, low), np.where(impossible, 1.0, high)
+    return Support(low, high, masses.discrete, at_low, at_high)
 
 
 def _both(a: Interval, b: Interval) -> Interval:

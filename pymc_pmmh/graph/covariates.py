@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from math import prod
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc import Model
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_pmmh.graph.bounds import prove_bounds
 from pymc_pmmh.graph.evaluation import evaluate
-from pymc_pmmh.graph.variables import OBSERVED, Gaps, Layout, Slot
-from pymc_pmmh.program import Column, Support, Term
+from pymc_pmmh.graph.variables import OBSERVED, Gaps, Slot
+from pymc_pmmh.program import Column
 
 
 def find_columns(
@@ -41,53 +41,9 @@ def find_columns(
     ]
 
 
-def distribution_of(variable: Variable) -> Variable:
-    """Return the whole distribution that a variable is the missing part of, or the variable."""
-    is_wrapped = type(variable.owner.op).__name__ == "PartialObservedRV"
-    return variable.owner.inputs[0] if is_wrapped else variable
-
-
-def has_point_masses(variable: Variable) -> bool:
-    """Return whether a continuous variable is censored or has a hurdle."""
-    name = type(distribution_of(variable).owner.op).__name__
-    return name in ("CensoredRV", "_HurdleRV") and np.dtype(variable.type.dtype).kind == "f"
-
-
-def _point_masses(model: Model, slot: Slot, gaps: Gaps) -> list[np.ndarray]:
-    """Return the places of each cell's lower and upper point mass, infinite where there is none."""
-    variable = model[slot.name]
-    node = distribution_of(variable).owner
-    is_censored = type(node.op).__name__ == "CensoredRV"
-    ends = node.inputs[1:3] if is_censored else []
-    if model.rvs_to_transforms[variable] is not None or set(ancestors(ends)) & set(model.free_RVs):
-        raise ValueError(
-            f"The missing cells of {gaps.name!r} can sit exactly on a bound that is transformed "
-            "away or depends on parameters, and that mass can't be sampled. Impute the uncensored "
-            "variable and censor it with pt.clip, or pass default_transform=None."
-        )
-    places = evaluate(ends, {}) if is_censored else [0.0, np.inf]
-    return [np.broadcast_to(place, gaps.shape).ravel()[gaps.positions] for place in places]
-
-
-def find_support(
-    model: Model, cells: Layout, gaps: Sequence[Gaps], terms: Sequence[Term]
-) -> Support:
-    """Return the values that each cell can take."""
-    low, high = prove_bounds(terms, cells.size)
-    discrete, at_low, at_high = np.zeros((3, cells.size), dtype=bool)
-    for slot, place in zip(cells.slots, gaps, strict=True):
-        span = slot.span
-        discrete[span] = slot.is_discrete
-        if has_point_masses(model[slot.name]):
-            lower, upper = _point_masses(model, slot, place)
-            at_low[span] = np.isfinite(lower) & (np.nextafter(lower, np.inf) >= low[span])
-            at_high[span] = np.isfinite(upper) & (np.nextafter(upper, -np.inf) <= high[span])
-            low[span] = np.where(at_low[span], lower, low[span])
-            high[span] = np.where(at_high[span], upper, high[span])
-    low, high = np.where(discrete, np.ceil(low), low), np.where(discrete, np.floor(high), high)
-    # No value at all is possible for these; the start's check names the term that says so.
-    impossible = low > high
-    low, high = (np.where(np.abs(end) < np.finfo(float).tiny, 0.0, end) for end in (low, high))
-    return Support(
-        np.where(impossible, 0.0, low), np.where(impossible, 1.0, high), discrete, at_low, at_high
-    )
+def on_one_turn(model: Model, variable: Variable, log_density: Variable) -> Variable:
+    """Confine an angle to one turn. PyMC repeats its density on all, which has no integral."""
+    if not isinstance(model.rvs_to_transforms[variable], CircularTransform):
+        return log_density
+    angle = model.rvs_to_values[variable]
+    return pt.switch((angle >= -np.pi) & (angle <= np.pi), log_density, -np.inf)

@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_pmmh.graph.analysis import Analysis, DataWatch
-from pymc_pmmh.graph.covariates import distribution_of, has_point_masses
 from pymc_pmmh.graph.evaluation import evaluate
 from pymc_pmmh.graph.laws import ConditionalNormalLaw, Graph, Law, Values
+from pymc_pmmh.graph.point_masses import distribution_of, has_point_masses
 from pymc_pmmh.graph.variables import Gaps, Slot, find_variables
 
 # Coverage is probed with about this many draws from the covariate model. Bounds that move with the

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_pmmh.expression import ABSENT, Expression, cell_leaves, digest, postorder
-from pymc_pmmh.graph.bounds import prove_bounds
+from pymc_pmmh.graph.bounds import prove_support
 from pymc_pmmh.graph.units import find_units
 from pymc_pmmh.program import Column, Program, Support, Term
 
@@ -73,7 +73,8 @@ def write_integrals(
             copies[node] = shared.setdefault((node.operation, arguments, content), new)
         term = selection.term
         terms.append(Term(term.name, copies[term.expression], term.elements[selection.rows]))
-    support = _support(terms, masses, source)
+    # Prove the bounds again, since a row that was left out may have been what set them.
+    support = prove_support(terms, Support(*(field[source] for field in vars(masses).values())))
     units = find_units(terms, draw_first=support.discrete)
     columns = (
         Column(np.flatnonzero(np.isin(source, c.cells)), c.observed) for c in program.columns
@@ -87,19 +88,3 @@ def write_integrals(
         columns=tuple(column for column in columns if column.cells.size),
     )
     return Integrals(written, source, owner[units.cells[units.start[:-1]]])
-
-
-def _support(terms: Sequence[Term], masses: Support, source: np.ndarray) -> Support:
-    """Prove the bounds again, since a row that was left out may have been what set them."""
-    low, high = prove_bounds(terms, source.size)
-    discrete, lower, upper = masses.discrete[source], masses.low[source], masses.high[source]
-    at_low = masses.mass_at_low[source] & (np.nextafter(lower, np.inf) >= low)
-    at_high = masses.mass_at_high[source] & (np.nextafter(upper, -np.inf) <= high)
-    low = np.where(at_low, lower, np.where(discrete, np.ceil(low), low))
-    high = np.where(at_high, upper, np.where(discrete, np.floor(high), high))
-    low, high = (np.where(np.abs(end) < np.finfo(float).tiny, 0.0, end) for end in (low, high))
-    # Any bounds serve for a cell with no possible value; the fit then reports its row.
-    impossible = low > high
-    return Support(
-        np.where(impossible, 0.0, low), np.where(impossible, 1.0, high), discrete, at_low, at_high
-    )

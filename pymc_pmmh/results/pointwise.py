@@ -19,8 +19,8 @@ from pymc_pmmh.estimate.compiled import CompiledProgram, units_of_rows
 from pymc_pmmh.estimate.fitting import Fitter, Place
 from pymc_pmmh.estimate.particles import MAX_PARTICLE_BYTES, ParticleLayout, particle_bytes
 from pymc_pmmh.estimate.stages import Stages
-from pymc_pmmh.graph.covariates import find_support
 from pymc_pmmh.graph.lowering import STAGE_ALIGNMENT
+from pymc_pmmh.graph.point_masses import find_masses
 from pymc_pmmh.program import Program, StoreStage
 from pymc_pmmh.results.conditional import LEAST_PARTICLES, fit_importance, refuse_impossible
 from pymc_pmmh.results.fit import Fit
@@ -116,7 +116,7 @@ class IntegratedRows:
             whole = rows[is_read[unit]]
             integrals = np.concatenate([unit[whole], n_units + element[stays].astype(np.int64)])
             selections.append(Selection(term, np.concatenate([whole, row[stays]]), integrals))
-        masses = find_support(fit.model, analysis.cells, analysis.gaps, ())
+        masses = find_masses(fit.model, analysis.cells, analysis.gaps)
         written = write_integrals(program, selections, masses)
         owners = written.integral_of_unit
         factors = _incidence(owners, np.arange(owners.size), (n_units + size, owners.size))

@@ -170,3 +170,36 @@ def test_large_default_trace_is_announced(warnings_logged):
     PseudoMarginalMH(model=selection(60_000))
     (message,) = warnings_logged()
     assert "GB" in message and "var_names=step.parameter_names" in message
+
+
+def censored():
+    return pm.Censored.dist(pm.Normal.dist(), -1.0, None)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda **data: pm.Mixture("x", [0.5, 0.5], [censored(), pm.Normal.dist()], **data),
+        lambda **data: pm.CustomDist(
+            "x", dist=lambda size: pm.math.clip(pm.Normal.dist(size=size), -1, 2), **data
+        ),
+        lambda **data: pm.Censored("x", pm.Normal.dist(), -1 - pm.HalfNormal("gap"), None, **data),
+    ],
+)
+def test_point_masses_that_no_particle_could_hit_are_refused(declare):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("slope") * declare(observed=WITH_NAN), observed=np.zeros(3))
+        with pytest.raises(ValueError, match="cells of 'x'.*can't be sampled"):
+            PseudoMarginalMH()
+
+
+def test_a_covariate_may_depend_on_a_censored_or_clipped_one():
+    with pm.Model():
+        first = pm.Censored("first", pm.Normal.dist(), -1.0, None, observed=WITH_NAN)
+        pm.CustomDist(
+            "second",
+            first,
+            dist=lambda mean, size: pm.Normal.dist(pm.math.clip(mean, 0, 1), size=size),
+            observed=WITH_NAN,
+        )
+        assert len(PseudoMarginalMH().vars) == 2

@@ -1,5 +1,7 @@
 """Kinds of covariate, outcome and predictor, each against its posterior on a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -26,6 +28,7 @@ SHARES = [0.1, 0.2, 0.3, 0.4]
 EFFECTS = np.array([1.0, -1.0, 2.0, 0.0])
 CATEGORY = discrete(family("Categorical", SHARES), stats.rv_discrete(values=(range(4), SHARES)))
 GAMMA = continuous(family("Gamma", 2, 2), stats.gamma(2, scale=0.5))
+ANGLE = continuous(family("VonMises", 0.0, 1.5), stats.vonmises(1.5))
 
 
 def lazily(name, make, **kwargs):
@@ -108,6 +111,16 @@ CASES = {
         term=lambda x: np.log(x) + x / (1 + x),
         graph=lambda x: pt.log(x) + x / (1 + x),
     ),
+    "angle": BASE.but(covariate=ANGLE),
+    "angle_across_the_cut": BASE.but(
+        covariate=replace(
+            ANGLE,
+            declare=family("VonMises", 3.0, 1.5),
+            nodes=(ANGLE.nodes + 3 + np.pi) % (2 * np.pi) - np.pi,
+        ),
+        term=lambda x: 2 * np.sin(x),
+        graph=lambda x: 2 * pt.sin(x),
+    ),
     "through_a_deterministic": BASE.but(
         term=np.tanh, graph=lambda x: pm.Deterministic("t", pt.tanh(x))
     ),
@@ -160,6 +173,14 @@ def test_exact_with_few_particles(name, n_samples):
     for variable, exact in zip(("slope", "x_unobserved"), case.exact(), strict=True):
         assert_matches(result.posterior[variable], exact)
     assert (result.sample_stats["n_samples"] == n_samples).all()
+
+
+@pytest.mark.parametrize("importance", ["prior", {"x": pm.StudentT.dist(4, sigma=3)}])
+def test_given_distribution_of_an_angle_counts_one_turn(importance):
+    case = CASES["angle"]
+    posterior = fit(case.model(), 1500, importance=importance).posterior
+    for variable, exact in zip(("slope", "x_unobserved"), case.exact(), strict=True):
+        assert_matches(posterior[variable], exact)
 
 
 def test_float32():
