@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from pymc import Model
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -79,7 +80,7 @@ def _is_random(variable: Variable) -> bool:
 def _hides_masses(model: Model, distribution: Variable) -> bool:
     op = distribution.owner.op
     parts = [x for x in distribution.owner.inputs if _is_random(x) and x not in model.basic_RVs]
-    if type(op).__name__ == "CustomSymbolicDistRV":
+    if isinstance(op, CustomSymbolicDistRV):
         inner = [x for x in ancestors(inner_graph(op)[1]) if x.owner]
         clips = [
             x for x in inner if type(getattr(x.owner.op, "scalar_op", None)).__name__ in _CLIPS
