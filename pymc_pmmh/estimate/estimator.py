@@ -13,15 +13,14 @@ from pymc_pmmh.estimate.drawing import draw_kernel, grid_arrays
 from pymc_pmmh.estimate.importance import Importance
 from pymc_pmmh.estimate.particles import ParticleLayout
 from pymc_pmmh.estimate.stages import Stages
+from pymc_pmmh.native.batches import Batch
 from pymc_pmmh.native.builder import LANES
-from pymc_pmmh.native.jit import Batch, Call, Kernel, compile_kernels
+from pymc_pmmh.native.jit import CACHE_LINE, Call, Kernel, compile_kernels
 
 # Rows and particles go through in blocks of about this many, which stay in the processor's cache.
 # The blocks do not depend on the number of threads, so neither do the sums.
-BLOCK_SIZE = 16_384
+BLOCK_SIZE = 8192
 MAX_BLOCKS = 256
-# Doubles to a cache line. Threads that write within one line slow each other down.
-CACHE_LINE = 8
 # How often to look for a valid particle in a unit that has none.
 MAX_EXTRA_REFRESHES = 40
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_pmmh.estimate.compiled import CompiledProgram
 from pymc_pmmh.expression import OPERATIONS
-from pymc_pmmh.native.jit import Batch, Call
+from pymc_pmmh.native.batches import Batch
+from pymc_pmmh.native.jit import Call
 from pymc_pmmh.program import BlackBoxStage, ReductionStage, StoreStage
 
 

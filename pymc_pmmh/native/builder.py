@@ -7,7 +7,7 @@ Arithmetic on a `Value` appends instructions to its `Function`. A value is a sca
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -168,14 +168,15 @@ class Array:
     address: str
     kind: str
 
-    def _element(self, index: Operand) -> str:
+    def element(self, index: Operand) -> str:
+        """Return the register that points to an element."""
         offset = self.function.coerce(index, INTEGER, False)
         text = f"getelementptr {self.kind}, ptr {self.address}, {offset.typed}"
         return self.function.emit(text, "ptr", False).name
 
     def load(self, index: Operand, *, wide: bool = True) -> Value:
         """Read `LANES` consecutive elements, or one."""
-        text = f"load {_type(self.kind, wide)}, ptr {self._element(index)}, align 8"
+        text = f"load {_type(self.kind, wide)}, ptr {self.element(index)}, align 8"
         return self.function.emit(text, self.kind, wide, pure=False)
 
     def __getitem__(self, index: Operand) -> Value:
@@ -184,7 +185,7 @@ class Array:
     def __setitem__(self, index: Operand, value: Operand) -> None:
         """Write one element, or `LANES` consecutive ones if the value is a vector."""
         value = self.function.coerce(value, self.kind, False)
-        self.function.lines.append(f"store {value.typed}, ptr {self._element(index)}, align 8")
+        self.function.lines.append(f"store {value.typed}, ptr {self.element(index)}, align 8")
 
 
 class Function:
@@ -294,13 +295,19 @@ class Function:
             yield
 
     @contextmanager
+    def repeat(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """Run the body for as long as a scalar condition holds, computing it anew each time."""
+        head = self._fresh()
+        self.lines += [f"br label %{head}", f"{head}:"]
+        with self._block(condition(), head):
+            yield
+
+    @contextmanager
     def loop(self, start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         """Run the body for each integer of a range."""
         counter = self.variable(self.coerce(start, INTEGER, False))
-        head = self._fresh()
-        self.lines += [f"br label %{head}", f"{head}:"]
-        index = counter.get()
-        with self._block(index < stop, head):
+        with self.repeat(lambda: counter.get() < stop):
+            index = counter.get()
             yield index
             counter.set(index + step)
 

@@ -6,21 +6,19 @@ import ctypes
 import hashlib
 import re
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 from scipy.special import cython_special
 
-from pymc_pmmh.native.builder import FLOAT, INTEGER, Function
-from pymc_pmmh.native.threads import run_together
+from pymc_pmmh.native.builder import FLOAT, Function
 
 SCIPY_PREFIX = "pymc_pmmh_scipy_"
-# Waking a thread costs about as much as a block or two.
-MIN_BLOCKS_PER_THREAD = 2
+# Doubles to a cache line. Threads that write within one line slow each other down.
+CACHE_LINE = 8
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 # Machine code lives as long as the process, so models of one structure compile once.
@@ -45,6 +43,15 @@ class Kernel:
         name = "kernel_" + hashlib.sha256(body.encode()).hexdigest()[:32]
         arguments = tuple((key, array.kind) for key, array in function.arrays.items())
         return cls(name, f"define void @{name}{body}", frozenset(function.declarations), arguments)
+
+    @property
+    def address(self) -> int:
+        """Where the machine code is, once `compile_kernels` has made it."""
+        return _addresses[self.name]
+
+    def function(self) -> Callable[[int, int, int], None]:
+        """Return the machine code as a function of a table's address, a start and a stop."""
+        return _PROTOTYPE(self.address)
 
     def bind(self, start: Any, stop: Any, *sources: Mapping[str, np.ndarray]) -> Call:
         """Fix the range of items, and take each array from the first source that has it.
@@ -74,49 +81,6 @@ class Call:
     stops: np.ndarray
     addresses: np.ndarray
     arrays: tuple[np.ndarray, ...]
-
-
-class Batch:
-    """Calls that run in order on each block, for the price of one foreign call per thread."""
-
-    def __init__(self, calls: Iterable[Call]) -> None:
-        self._calls = list(calls)
-        compile_kernels([_driver(), *(call.kernel for call in self._calls)])
-        self._n_blocks = self._calls[0].starts.size if self._calls else 0
-        self._list = np.empty((self._n_blocks, len(self._calls), 4), dtype=np.int64)
-        for entry, call in zip(self._list.transpose(1, 2, 0), self._calls, strict=True):
-            tables = call.addresses
-            entry[0] = _addresses[call.kernel.name]
-            entry[1] = tables.ctypes.data + tables.strides[0] * np.arange(self._n_blocks)
-            entry[2:] = call.starts, call.stops
-        self._next_block = np.zeros(1, dtype=np.int64)
-        self._table = np.array([self._list.ctypes.data, self._next_block.ctypes.data], np.int64)
-        driver = _PROTOTYPE(_addresses[_driver().name])
-        self._run = partial(driver, self._table.ctypes.data, len(self._calls), self._n_blocks)
-
-    def __call__(self, threads: int = 1) -> None:
-        self._next_block[0] = 0
-        if threads == 1 or self._n_blocks < MIN_BLOCKS_PER_THREAD * 2:
-            self._run()
-        else:
-            run_together(self._run, min(threads, self._n_blocks // MIN_BLOCKS_PER_THREAD))
-
-
-@cache
-def _driver() -> Kernel:
-    """Take blocks from a shared counter until `stop` are taken; each has `start` calls."""
-    code = Function()
-    calls, counter = code.integers("calls"), code.integers("next_block")
-    with code.loop(0, code.stop):
-        take = f"atomicrmw add ptr {counter.address}, i64 1 monotonic"
-        block = code.emit(take, INTEGER, False, pure=False)
-        first = block * code.start
-        with code.when(block < code.stop), code.loop(first, first + code.start) as index:
-            address, table, start, stop = (calls[index * 4 + field] for field in range(4))
-            address, table = address.cast("inttoptr", "ptr"), table.cast("inttoptr", "ptr")
-            arguments = f"{table.typed}, {start.typed}, {stop.typed}"
-            code.lines.append(f"call void {address.name}({arguments})")
-    return Kernel.of(code)
 
 
 def compile_kernels(kernels: Iterable[Kernel]) -> None:

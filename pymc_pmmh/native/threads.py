@@ -5,22 +5,37 @@ from __future__ import annotations
 import multiprocessing
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 # A pool starts its threads only as they are needed.
 MAX_THREADS = 256
+# Where Linux states a container's processor time and the period it is for, in cgroup v2 and v1.
+CGROUP = Path("/sys/fs/cgroup")
+QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
 
 
 def spare_cores() -> int:
     """Count the cores that this process may use: one if it is itself a parallel worker."""
     if multiprocessing.parent_process() is not None:
         return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _quota() or MAX_THREADS)
+
+
+def _quota() -> int | None:
+    """Return how many cores' worth of time a container may use, however many cores it sees."""
+    for names in QUOTA_FILES:
+        try:
+            time, period = map(int, " ".join((CGROUP / name).read_text() for name in names).split())
+        except (OSError, ValueError):  # No such file, or "max" for no limit.
+            continue
+        if time > 0:
+            return max(round(time / period), 1)
+    return None
 
 
 @cache
@@ -29,14 +44,9 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix=f"pymc_pmmh-{process}")
 
 
-def run_together(work: Callable[[], None], threads: int) -> None:
-    """Call a function on several threads at once, this one among them, and wait for all."""
-    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-    try:
-        work()
-    finally:
-        for other in others:
-            other.result()
+def start_thread(work: Callable[[], None]) -> Future[None]:
+    """Call a function on another thread."""
+    return _pool(os.getpid()).submit(work)
 
 
 def run_each(tasks: Sequence[Callable[[], None]], threads: int) -> None:
@@ -48,4 +58,9 @@ def run_each(tasks: Sequence[Callable[[], None]], threads: int) -> None:
             for task in queue:
                 task()
 
-    run_together(work, min(threads, len(tasks)))
+    others = [start_thread(work) for _ in range(min(threads, len(tasks)) - 1)]
+    try:
+        work()
+    finally:
+        for other in others:
+            other.result()

@@ -5,8 +5,9 @@ import pytest
 
 from pymc_pmmh.expression import OPERATIONS
 from pymc_pmmh.native import operations
+from pymc_pmmh.native.batches import Batch
 from pymc_pmmh.native.builder import LANES, Function
-from pymc_pmmh.native.jit import Batch, Kernel
+from pymc_pmmh.native.jit import Kernel
 from pymc_pmmh.native.random import random_bits, uniform
 
 ARITY = {
