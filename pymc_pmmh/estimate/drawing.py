@@ -88,8 +88,10 @@ class _Cell:
     def from_mixture(self, uniforms: Callable[[Value], Value]) -> None:
         """Share the unit interval among the low bound, the wide law, the logistic and the high."""
         code = self.code
+        # The wide law keeps its whole share however much the bounds take: it alone finds what the
+        # fit has missed.
         low_share, high_share = self["low_share"], self["high_share"]
-        wide_share = self["wide_share"] * (1.0 - low_share - high_share)
+        wide_share = self["wide_share"]
         narrow_share = 1.0 - low_share - high_share - wide_share
         scale, wide_scale, wide_location = self["scale"], self["wide_scale"], self["wide_location"]
         height = narrow_share / scale

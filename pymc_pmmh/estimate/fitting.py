@@ -17,6 +17,7 @@ from pymc_pmmh.estimate.importance import (
     Kind,
     focus,
     initial_importance,
+    merge,
 )
 from pymc_pmmh.estimate.particles import MAX_PARTICLE_BYTES, ParticleLayout, particle_bytes
 from pymc_pmmh.native.builder import LANES
@@ -54,6 +55,11 @@ GOOD_LOSS, STALL, MIN_EFFECTIVE = 0.5, 0.9, 2.0
 COSTLY_PASS, GOOD_ON_AVERAGE = 200_000, 0.7
 # Passes that look for a valid particle far from, and then ever closer to, the start.
 WIDENINGS, NARROWINGS = 8, 8
+# A law is suspect if an unfitted one gives a log-estimate higher by the first number, and is
+# replaced if a new fit gives one higher by the second.
+SUSPECT_GAIN, REPLACING_GAIN = 3.0, 1.0
+# The lowest of this many estimates counts, since a poor law is lucky now and then.
+N_COMPARISONS = 8
 
 #: The step's parameters, and the variables that other steps move.
 Place = tuple[np.ndarray, np.ndarray]
@@ -239,6 +245,38 @@ class Fitter:
             if is_costly and not is_lost and self.efficiency.mean() > GOOD_ON_AVERAGE:
                 return
             previous = loss.sum()
+
+    def rescue(self, place: Place, rng: np.random.Generator, most: int) -> None:
+        """Replace the laws that miss their unit's mass by ones fitted afresh, in `most` passes.
+
+        A law that followed the parameters far away can stay behind on a minor mode. Its weights
+        are even there, so only its low estimate gives it away.
+        """
+        kept, efficiency = self.importance, self.efficiency
+        self.reset()
+        if (self._gains(kept, place, rng, 1) > SUSPECT_GAIN).any():
+            self.converge([place], rng, most)
+            better = self._gains(kept, place, rng, N_COMPARISONS) > REPLACING_GAIN
+            kept = merge(kept, self.importance, np.repeat(better, self._layout.units.sizes))
+            efficiency = np.where(better, self.efficiency, efficiency)
+        self.importance, self.efficiency = kept, efficiency
+
+    def _gains(
+        self, rival: Importance, place: Place, rng: np.random.Generator, n_draws: int
+    ) -> np.ndarray:
+        """Return how far each unit's lowest log-estimate lies above that from the rival laws."""
+        position, others = place
+
+        def lowest(importance: Importance) -> np.ndarray:
+            estimator = Estimator(self.compiled, importance, self._layout, others, self.threads)
+            estimates = np.full(len(self._layout.units), np.inf)
+            for _ in range(n_draws):
+                estimator.redraw(position, rng)
+                estimator.log_density(position)
+                estimates = np.minimum(estimates, estimator.current["estimates"])
+            return estimates
+
+        return lowest(self.importance) - lowest(rival)
 
     def find_valid(self, place: Place, rng: np.random.Generator) -> bool:
         """Search wide, and then close around the start, until each unit has a valid particle."""

@@ -148,6 +148,18 @@ def focus(importance: Importance, start: np.ndarray, cells: np.ndarray, width: f
     return replace(importance, laws=laws, slopes=slopes)
 
 
+def merge(importance: Importance, other: Importance, cells: np.ndarray) -> Importance:
+    """Take the laws of the marked cells from `other`. The marks must cover whole units."""
+    in_tables = np.repeat(cells, np.diff(importance.table_start))
+    in_slopes = np.repeat(cells, np.diff(importance.slope_start))
+    return replace(
+        importance,
+        laws=np.where(cells, other.laws, importance.laws),
+        tables=np.where(in_tables, other.tables, importance.tables),
+        slopes=np.where(in_slopes, other.slopes, importance.slopes),
+    )
+
+
 def _to_real_line(values: np.ndarray, laws: np.ndarray) -> np.ndarray:
     scaled = (values + 0.5 * laws["discrete"] - laws["origin"]) / laws["extent"]
     kind = laws["kind"]

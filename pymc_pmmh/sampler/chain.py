@@ -129,6 +129,7 @@ class Chain:
         # PyMC's jitter, held back on raw scales, where it would throw the start very far.
         jittered = shake(density, state, rng.uniform(-1, 1, size), abs(state.log_density) + size)
         self.position, metric = search(renew, jittered, rng)
+        self.fitter.rescue((self.position, self.others), rng, WINDOW_PASSES)
         return metric
 
     def _search_estimator(self) -> Estimator:
