@@ -26,7 +26,7 @@ from pymc_pmmh.mcmc.slicing import has_jumps
 from pymc_pmmh.mcmc.state import Density, Move, state_at
 from pymc_pmmh.native.threads import spare_cores
 from pymc_pmmh.sampler.options import Options
-from pymc_pmmh.sampler.particle_count import efficient_scheme, pilot_count
+from pymc_pmmh.sampler.particle_count import efficient_scheme, pilot_count, posterior_centre
 from pymc_pmmh.sampler.schemes import Conditional, Draw, Held, Redrawn, Scheme, density_of
 
 # The start includes this many iterations, twice, so that even a chain without tuning is usable.
@@ -203,10 +203,12 @@ class Chain:
         if not (options.needs_pilot and n_cells):
             self._count = options.n_samples or GIVEN_PARTICLES
         elif self._iteration < 0 or self._given is None:  # A given distribution never improves.
+            held = Held(self._search_estimator())
+            centre = posterior_centre(held, self.position, self.mover.metric, self._rng)
             is_stratified = not (options.joint or options.correlation or self._given)
             self._count = pilot_count(
                 lambda count: Redrawn(partial(self._estimator, count), options.correlation or 0.0),
-                self.mover.metric.centre,
+                centre,
                 n_cells,
                 self._rng,
                 count=self._count,

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_pmmh.estimate.fitting import Fitter, Place
 from pymc_pmmh.estimate.particles import ParticleLayout
 from pymc_pmmh.mcmc.metric import Metric
+from pymc_pmmh.mcmc.mover import HamiltonianMover
 from pymc_pmmh.native.builder import LANES
 from pymc_pmmh.sampler.schemes import Held, Redrawn
 
@@ -29,6 +30,8 @@ PILOT_RANGE = (1.0, 2.0)
 N_PILOT_DRAWS = 60
 # The most cells that one estimate may draw: about a quarter of a second per iteration.
 MAX_PILOT_CELLS = 4_000_000
+# The run that finds the pilot rule's point: the lengths of its windows, and its deepest tree.
+CENTRE_WINDOWS, CENTRE_DEPTH = (30, 120), 5
 
 
 class UnaffordableError(ValueError):
@@ -71,6 +74,28 @@ def _gradient_noise(
         gradients.append(estimator.evaluate(position)[1])
     shifts = metric.displacement(metric.force(np.array(gradients))) / metric.deviations
     return float(np.nan_to_num(shifts.var(axis=0, ddof=1)).max(initial=0.0))
+
+
+def posterior_centre(
+    scheme: Held, position: np.ndarray, metric: Metric, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the median of a short Hamiltonian run, or without one the metric's centre.
+
+    The log-estimate's variance changes steeply with the parameters, so the search's last point,
+    which can be far from the centre of a skewed posterior, would give a poor N.
+    """
+    can_run = position.size and scheme.estimator.compiled.program.has_gradient
+    if not (can_run and scheme.restart(position, rng, thorough=False)):
+        return metric.centre
+    mover = HamiltonianMover(metric, CENTRE_DEPTH)
+    for length in CENTRE_WINDOWS:
+        moves = []
+        for _ in range(length):
+            moves.append(move := scheme.advance(position, mover, rng).move)
+            mover.step_size.update(move.acceptance)
+            position = move.state.position
+        mover.learn(moves)
+    return np.median([move.state.position for move in moves], axis=0)
 
 
 def pilot_count(

@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 from examples.models import selection
-from pymc_pmmh import LikelihoodEstimator, PseudoMarginalMH
+from pymc_pmmh import LikelihoodEstimator
 from tests.harness import MAX_STANDARD_ERRORS, fit
 from tests.paper_posterior import log_likelihood
 
@@ -48,14 +48,17 @@ def test_common_random_numbers_make_the_surface_smooth():
 
 
 def test_pilot_rule_agrees_with_the_variance_table():
+    posterior = fit(MODEL, 2000).posterior
+    centre = {name: posterior[name].median(("chain", "draw")).values for name in TRUTH}
     options = {"estimator": "joint", "importance": "prior"}
-    step = PseudoMarginalMH(model=MODEL, correlation=0.0, **options)
-    result = fit(MODEL, 600, step=step)
-    chosen = int(result.sample_stats["n_samples"].max())
-    centre = {name: result.posterior[name].median(("chain", "draw")).values for name in TRUTH}
-    counts = [max(chosen // 5, 1), 5 * chosen]
-    table = estimator(**options).variance_table(counts, point=centre, n_replications=400)
-    assert table["variance"].iloc[0] > 2 and table["variance"].iloc[1] < 1
+    tool = estimator(**options)
+    result = fit(MODEL, 10, chains=6, correlation=0.0, **options)
+    for chosen in result.sample_stats["n_samples"].max("draw").values.tolist():
+        counts = [max(chosen // 5, 1), 5 * chosen]
+        too_few, too_many = tool.variance_table(counts, point=centre, n_replications=400)[
+            "variance"
+        ]
+        assert too_few > 2 and too_many < 1
 
 
 def test_plots():
