@@ -37,7 +37,8 @@ MAX_PLACES, PLACES_BUDGET = 8, 1_000_000
 MAX_SHRINK = 16
 # Extra width, divided among a unit's cells: too narrow costs far more than too wide.
 INFLATION = 0.1
-# The even share of a table, divided among a unit's cells, and the limits of a bound's share.
+# The even share of a table, divided among a unit's cells, and the limits of a bound's share. The
+# upper limit holds for both bounds together, and must leave more than `WIDE_SHARE`.
 TABLE_FLOOR = 0.1
 BOUND_SHARES = (0.01, 0.9)
 # A unit gets the N at which independent particles would give its log-estimate this variance.

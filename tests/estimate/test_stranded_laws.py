@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_pmmh.estimate.particles import ParticleLayout
-from tests.estimate.test_unbiased import NONE, fitted
+from tests.estimate.test_unbiased import NONE, fitted, unit_estimates
 from tests.harness import masked
 
 # So many gaps that each is fitted from the least number of particles.
@@ -42,11 +42,7 @@ def two_modes():
 def share_stranded(fitter, exact):
     """Return the share of units whose median log-estimate is off by over 2."""
     estimator = fitter.estimator(ParticleLayout(fitter.compiled.program.units, 8), NONE)
-    rng, estimates = np.random.default_rng(1), []
-    for _ in range(25):
-        estimator.redraw(HOME, rng)
-        estimator.log_density(HOME)
-        estimates.append(estimator.current["estimates"].copy())
+    estimates = unit_estimates(estimator, HOME, 25)
     return np.mean(np.abs(np.median(estimates, axis=0) - exact) > 2)
 
 

@@ -28,9 +28,9 @@ def fitted(model, position, passes):
     return fitter
 
 
-def unit_estimates(estimator, position):
+def unit_estimates(estimator, position, n_estimates=N_ESTIMATES):
     rng, rows = np.random.default_rng(1), []
-    for _ in range(N_ESTIMATES):
+    for _ in range(n_estimates):
         estimator.redraw(position, rng)
         estimator.log_density(position)
         rows.append(estimator.current["estimates"].copy())
